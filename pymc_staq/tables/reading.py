@@ -1,0 +1,93 @@
+"""The way from a path to a DataFrame."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from . import limits
+from .cells import Column
+from .conversion import to_frame
+from .decoding import to_utf8
+from .delimited import split_rows
+from .layout import find_columns
+from .workbook import sheet_rows
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV or xlsx file as people save it.
+
+    The format, encoding, delimiter, header row and the spelling of numbers and dates are found from the
+    contents. An option is needed only where an error asks for it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local file. Its extension is ignored.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1250"``. A byte-order mark overrides it. By default
+        UTF-8, UTF-16 and Windows-1252 are recognised.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one then separates thousands.
+    dayfirst : bool, optional
+        Whether ``01/02/2024`` is 1 February (True) or 2 January (False).
+    sheet : str, optional
+        The name of the sheet, for a workbook in which several hold data.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns of int64, float64, Booleans, ``datetime64[us]`` or text, with rows numbered from 0. A
+        numeric column with stray text stays text, with its numbers respelled for `pandas.to_numeric`.
+
+    Raises
+    ------
+    ValueError
+        If the file is ambiguous, malformed, of another format or past a size limit.
+    OSError
+        If the path is missing, is a folder or cannot be read.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    if dayfirst not in (None, True, False):
+        raise ValueError(f"dayfirst must be True or False, not {dayfirst!r}")
+    file = Path(path).expanduser()
+    try:
+        columns, delimiter = _read_columns(file, encoding, sheet)
+        return to_frame(columns, delimiter=delimiter, decimal=decimal, dayfirst=dayfirst)
+    except ValueError as error:
+        raise ValueError(f"cannot read {str(file)!r}: {error}") from error.__cause__
+
+
+def _read_columns(file: Path, encoding: str | None, sheet: str | None) -> tuple[list[Column], str | None]:
+    data = _read_bytes(file)
+    if data.startswith(b"PK\x03\x04"):
+        with sheet_rows(data, sheet) as rows:
+            return find_columns(rows, ragged=True), None
+    data = to_utf8(data, encoding)
+    if sheet is not None:
+        raise ValueError("this is a text file, which has no sheets; leave out the sheet option")
+    rows, delimiter = split_rows(data)
+    return find_columns(rows, ragged=False), delimiter
+
+
+def _read_bytes(file: Path) -> bytes:
+    if file.is_dir():
+        raise IsADirectoryError(f"cannot read {str(file)!r}: it is a folder; name a CSV, TSV or xlsx file")
+    if not file.exists():
+        raise FileNotFoundError(f"cannot read {str(file)!r}: there is no such file; check the path")
+    most = limits.MAX_FILE_BYTES
+    if (size := file.stat().st_size) <= most:
+        with file.open("rb") as stream:
+            # A pipe reports no size, so the read itself is bounded.
+            data = stream.read() if size else stream.read(most + 1)
+        if len(data) <= most:
+            return data
+    raise ValueError(f"the file is over the limit of {most:,} bytes; keep only the columns that you need")
