@@ -32,7 +32,8 @@ def shapes_of(text: str) -> list[str]:
     """
     text = SEPARATOR + text
     for sign in ("", "-", "+", "−", "–"):
-        text = text.replace(f"{SEPARATOR}{sign}0", f"{SEPARATOR}{sign}{_LEADING_ZERO}")
+        if sign in text:
+            text = text.replace(f"{SEPARATOR}{sign}0", f"{SEPARATOR}{sign}{_LEADING_ZERO}")
     table = bytes.maketrans(b"012345678" + _LEADING_ZERO.encode(), b"9999999990")
     return text[1:].encode().translate(table).decode().split(SEPARATOR)
 

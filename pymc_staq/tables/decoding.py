@@ -24,7 +24,7 @@ _MARKUP = re.compile(rb'\s*(?:<(?:!doctype|html|\?xml|table)\b|\[?\s*\{\s*"[^"\n
 _UTF8_LETTER = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x90-\xa6]|\xe2\x82\xac")
 # What other code pages look like when they are read as Windows-1252.
 _NOT_WESTERN = re.compile(
-    r"[À-ÿ]{4}"
+    r"[À-ÿŠŒŽšœž][^\x00-\x7f\xa0]{3}|[^\x00-\x7f\xa0]{3}[À-ÿŠŒŽšœž]"
     r"|[a-z][À-ÖØ-ÞŠŒŽŸ]"
     r"|[A-Za-zÀ-ÿ][¡-¦¨©«¬¯±³¶¸¹»-¿‚ƒ„†‡ˆ‰‹›˜][a-zà-ÿ]"
     r"|[ƒ‡ˆ˜£¥¤¦¨¯¸][a-zà-ÿ]{2}"
@@ -88,11 +88,12 @@ def _decode_western(data: bytes, first_invalid: int) -> str:
     """Prefer Windows-1252 to a detector, which takes a few Spanish names for Baltic or Chinese."""
     text = data.decode("cp1252", "replace")
     odd = _NOT_WESTERN.search(text)
-    if odd is None and not _UTF8_LETTER.search(data):
+    partly_utf8 = _UTF8_LETTER.search(data)
+    if odd is None and not partly_utf8:
         return text
-    if _UTF8_LETTER.search(data, 0, first_invalid) or odd is None:
+    if odd is None or partly_utf8:
         raise ValueError(
-            f"line {_line_after(text[:first_invalid])} is not UTF-8, although other lines are; "
+            f"line {_line_after(text[:first_invalid])} is not UTF-8, although other text seems to be; "
             "retype its accented letters, or set encoding"
         )
     # Imported here because only this message needs it.

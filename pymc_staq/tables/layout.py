@@ -13,7 +13,8 @@ from .dates import is_date
 from .numeric import is_number
 
 _HEAD_ROWS = 200
-_BLOCK_CELLS = 20_000
+# Small blocks stay in the processor's cache, and are freed before the garbage collector visits them.
+_BLOCK_CELLS = 2_000
 _NOTE = re.compile(
     r"[#*©]+\s|©|\(\d+ rows?\b|(?:sources?|not[ae]s?|fuente|quelle|hinweis)\s*:", re.IGNORECASE
 )

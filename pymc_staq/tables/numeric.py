@@ -110,6 +110,10 @@ def to_numbers(column: Column, spelling: Spelling, decimal: str) -> np.ndarray:
             return np.fromiter(map(int, plain), np.int64, len(plain))
         except OverflowError:
             return np.array(plain, dtype=object)
+    if not spelling.has_text and spelling.missing == {""}:
+        values = _floats([cell or "nan" for cell in plain])
+        if not whole or np.nanmax(np.abs(values)) < 2**53:
+            return values
     shapes = shapes_of(column.text)
     valid = np.fromiter(map(spelling.numbers.__contains__, shapes), bool, len(shapes))
     plain = list(compress(plain, valid.tolist()))

@@ -50,11 +50,22 @@ def _check_archive(data: bytes) -> None:
         size = sum(member.file_size for member in archive.infolist())
         if not any(re.fullmatch(r"xl/workbook\d*\.xml", name) for name in archive.namelist()):
             raise _Refusal("this is a zip, ods or xlsb file; unpack it, or save the table as xlsx or CSV")
-    if size > limits.MAX_XLSX_UNPACKED_BYTES:
-        raise _Refusal(
-            f"the workbook unpacks to {size:,} bytes, over the limit of "
-            f"{limits.MAX_XLSX_UNPACKED_BYTES:,}; save the sheet as CSV"
-        )
+        if size > limits.MAX_XLSX_UNPACKED_BYTES:
+            raise _Refusal(
+                f"the workbook unpacks to {size:,} bytes, over the limit of "
+                f"{limits.MAX_XLSX_UNPACKED_BYTES:,}; save the sheet as CSV"
+            )
+        # Counting tags takes seconds, where openpyxl would need minutes to reach the limit.
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and _count_cells(archive, name) > limits.MAX_XLSX_CELLS:
+                raise _Refusal(
+                    f"a sheet is over the limit of {limits.MAX_XLSX_CELLS:,} cells; save the table as CSV"
+                )
+
+
+def _count_cells(archive: zipfile.ZipFile, name: str) -> int:
+    with archive.open(name) as member:
+        return sum(block.count(b"<c ") for block in iter(lambda: member.read(1 << 20), b""))
 
 
 def _open(data: bytes, stack: ExitStack, *, data_only: bool) -> Any:

@@ -59,7 +59,14 @@ def test_short_windows_1252(read, name):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("Москва", "cp1251"), ("Wrocław", "cp1250"), ("Málaga", "mac_roman"), ("España", "cp850")],
+    [
+        ("Москва", "cp1251"),
+        ("Wrocław", "cp1250"),
+        ("Málaga", "mac_roman"),
+        ("España", "cp850"),
+        ("서울", "cp949"),
+        ("東京都", "cp932"),
+    ],
 )
 def test_other_code_pages_need_the_option(read, name, encoding):
     content = f"a,b\n{name},1\n".encode(encoding)

@@ -89,3 +89,9 @@ def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 3)
     with pytest.raises(ValueError, match="over the limit of 3"):
         read(saved(workbook(a=ROWS)))
+
+
+def test_empty_cells_count_towards_the_limit(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_XLSX_CELLS", 50)
+    with pytest.raises(ValueError, match="over the limit of 50"):
+        read(saved(workbook(a=[{"Z": "x"}, {"Z": 1}])))
