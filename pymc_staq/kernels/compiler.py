@@ -1,0 +1,22 @@
+"""How every kernel is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, and cache the machine code where a folder is writable.
+
+    Kernels release the GIL, so chains run in threads. They are compiled without numba's allocator: one that
+    allocates does not compile, and passing arrays around costs no reference counting. There is no
+    ``fastmath``, which would let a seed's draws depend on how the compiler happened to order a sum.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    # Only other kernels call a private one, and unboxing its arguments would take long to compile.
+    options["no_cpython_wrapper"] = function.__name__.startswith("_")
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache folder is writable.
+        return njit(**options)(function)

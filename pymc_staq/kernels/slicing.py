@@ -1,0 +1,25 @@
+"""Neal's (2003) slice sampler for a shift of u = log ζ², with a fixed window and shrinkage."""
+
+from numpy.random import Generator
+
+from pymc_staq.kernels.compiler import kernel
+
+WIDTH = 30.0
+"""Wide enough to hold the spike and the slab at once; each doubling costs about one more evaluation."""
+
+TRIES = 200
+"""By then the window is narrower than rounding, and the move stays where it is."""
+
+
+@kernel
+def open_window(rng: Generator) -> tuple[float, float, float]:
+    """Place the window at random round a shift of zero. Return its ends and a first proposal."""
+    lo = -WIDTH * rng.random()
+    return lo, lo + WIDTH, lo + WIDTH * rng.random()
+
+
+@kernel
+def shrink_window(rng: Generator, lo: float, hi: float, rejected: float) -> tuple[float, float, float]:
+    """Cut the window at a rejected shift. Return its ends and the next proposal."""
+    lo, hi = (rejected, hi) if rejected < 0.0 else (lo, rejected)
+    return lo, hi, lo + (hi - lo) * rng.random()

@@ -1,0 +1,53 @@
+"""The collapsed sweep."""
+
+from numpy.random import Generator
+
+from pymc_staq.kernels.collapse import collapse_part
+from pymc_staq.kernels.compiler import kernel
+from pymc_staq.kernels.gaussian import draw_beta, factorise
+from pymc_staq.kernels.hierarchy import draw_zeta2, redraw_hierarchy
+from pymc_staq.kernels.mixture import draw_delta2_without_w, draw_w
+from pymc_staq.kernels.gram import normal_equations
+from pymc_staq.kernels.products import residuals
+from pymc_staq.kernels.records import LARGEST_COLLAPSED, Layout, Priors, Rows, State, Work
+from pymc_staq.kernels.rescale import rescale_part
+from pymc_staq.kernels.slopes import collapse_slopes
+
+RELAXATION = -0.8
+"""Given w, β can move only a little. Reflecting it through its conditional mean nearly doubles each step."""
+
+
+@kernel
+def sweep(
+    rng: Generator,
+    layout: Layout,
+    priors: Priors,
+    rows: Rows,
+    state: State,
+    work: Work,
+    sweeps: int,
+    relaxation: float,
+    move_delta2: bool,
+) -> None:
+    """Advance `state` by `sweeps` sweeps. Whatever a move integrates out is drawn again before it is used."""
+    parts = len(layout.parts)
+    for _ in range(sweeps):
+        residuals(layout, rows.y, state.beta, work)
+        if move_delta2:
+            state.delta2[0] = draw_delta2_without_w(rng, rows, work.residual)
+        for j in range(parts):
+            rescale_part(rng, layout, priors, rows, state, work, j)
+        draw_w(rng, rows, work.residual, state.delta2[0], state.w, work.by_row)
+        normal_equations(layout, rows, state, work)
+        for j in range(parts):
+            size = layout.parts[j, 1] - layout.parts[j, 0]
+            if size > LARGEST_COLLAPSED:
+                redraw_hierarchy(rng, priors, state, j)
+                draw_zeta2(rng, layout, priors, state, j)
+            elif size > 1:
+                collapse_part(rng, layout, priors, state, work, j)
+        factorise(layout, priors, state, work)
+        collapse_slopes(rng, layout, priors, state, work)
+        draw_beta(rng, layout, state, work, relaxation)
+    for j in range(parts):
+        redraw_hierarchy(rng, priors, state, j)

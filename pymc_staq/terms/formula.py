@@ -1,0 +1,172 @@
+"""Parsing a formula.
+
+Each name or call is cut out and read by `expression`. formulaic then sees only placeholders and operators, so it
+expands ``a*b`` and ``(a + b)**2`` without ever meeting a user's text that it might evaluate.
+"""
+
+import ast
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from pymc_staq import limits
+from pymc_staq.terms.expression import NAME, QUOTED, Expression, called, parse
+
+_SELECTABLE = ("s", "lin", "fct", "re", "mrf", "te")
+
+
+@dataclass(frozen=True)
+class Argument:
+    """An expression, and whether it was wrapped in ``C()``."""
+
+    expression: Expression
+    as_factor: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"C({self.expression.label})" if self.as_factor else self.expression.label
+
+
+@dataclass(frozen=True)
+class Call:
+    """A term such as ``s(x, k=9)``."""
+
+    kind: str
+    text: str
+    arguments: tuple[Argument, ...]
+    by: Argument | None
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Each plain term is the product of its arguments."""
+
+    text: str
+    response: Expression
+    plain: tuple[tuple[Argument, ...], ...]
+    calls: tuple[Call, ...]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        arguments = [argument for term in self.plain for argument in term]
+        arguments += [argument for call in self.calls for argument in (*call.arguments, call.by) if argument]
+        return list(dict.fromkeys(name for argument in arguments for name in argument.expression.columns))
+
+
+def _argument(node: ast.expr) -> Argument:
+    if isinstance(node, ast.Call) and called(node) == "C":
+        if len(node.args) != 1 or node.keywords:
+            raise ValueError("C() takes one column; to choose the reference level, put it first in a Categorical")
+        return Argument(Expression.of(node.args[0]), as_factor=True)
+    return Argument(Expression.of(node))
+
+
+def _atom(text: str) -> Argument | Call:
+    node = parse(text)
+    kind = called(node)
+    if not isinstance(node, ast.Call) or kind not in _SELECTABLE:
+        return _argument(node)
+    by, options = None, {}
+    if len({keyword.arg for keyword in node.keywords}) < len(node.keywords):
+        raise ValueError(f"{text} gives an option twice")
+    for keyword in node.keywords:
+        if keyword.arg == "by":
+            by = _argument(keyword.value)
+        elif keyword.arg and isinstance(keyword.value, ast.Constant):
+            options[keyword.arg] = keyword.value.value
+        else:
+            raise ValueError(f"in {text}, {keyword.arg} must be a positive number, True, False or quoted text")
+    return Call(kind, text, tuple(_argument(arg) for arg in node.args), by, options)
+
+
+def _cut(text: str) -> tuple[str, list[str]]:
+    """Replace each outermost name or call by ``{}``. Return what is left, and the pieces."""
+    skeleton, pieces = "", list[str]()
+    depth, call_depth = 0, None
+    for token in re.findall(rf"{QUOTED}|{NAME}\s*\(|{NAME}|\d+|.", text, flags=re.DOTALL):
+        opens = token.endswith("(")
+        if call_depth is not None:
+            pieces[-1] += token
+        elif re.match(rf"`.|{NAME}", token, flags=re.DOTALL):
+            skeleton, call_depth = skeleton + " {} ", depth if opens else None
+            pieces.append(token)
+        elif re.fullmatch(r"[~+\-*/:^()\s]|[0-9]+", token):
+            skeleton += token
+        else:
+            raise ValueError(f"unexpected {token!r} in the formula; name each column, with backticks if it is odd")
+        depth += opens - (token == ")")
+        if depth > limits.NESTING:
+            raise ValueError(f"the formula's brackets are nested more than {limits.NESTING} deep, which is the limit")
+        if depth == call_depth:
+            call_depth = None
+    if depth:
+        raise ValueError("the formula's brackets do not match")
+    return skeleton, pieces
+
+
+def _most_terms(node: Any) -> float:
+    """A bound on the terms that formulaic would go through, found before it tries."""
+    if not hasattr(node, "operator"):
+        return 1
+    symbol, sizes = node.operator.symbol, [_most_terms(child) for child in node.args]
+    if symbol in ("**", "^"):
+        power = str(node.args[1])
+        return min(max(sizes[0], 2) ** min(int(power) if power.isdigit() else 1, 30), 1e9)
+    product = sizes[0] * sizes[-1]
+    return min({":": product, "*": product + sum(sizes)}.get(symbol, sum(sizes)), 1e9)
+
+
+def _expand(skeleton: str, text: str) -> list[list[str]]:
+    try:
+        too_many = _most_terms(DefaultFormulaParser().get_ast(skeleton)) > 20 * limits.FORMULA_TERMS
+        expanded: Any = [] if too_many else formulaic.Formula(skeleton, _ordering="none")
+    except (FormulaicError, ValueError, TypeError, StopIteration):
+        raise ValueError(f"cannot read the formula {text[:200]!r}: check the operators between its terms") from None
+    except RecursionError:
+        too_many = True
+    if too_many or len(expanded) > limits.FORMULA_TERMS:
+        raise ValueError(f"the formula expands to more than {limits.FORMULA_TERMS} terms, which is the limit")
+    return [[factor.expr for factor in term.factors] for term in expanded]
+
+
+def parse_formula(text: str) -> Formula:
+    """Parse ``response ~ terms``. Raise `ValueError` for anything that is not on the list."""
+    if not isinstance(text, str):
+        raise ValueError(f"formula must be text such as 'y ~ s(x)', not {type(text).__name__}")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise ValueError(f"the formula is too long: {len(text):,} characters, and the limit is {limits.FORMULA_CHARACTERS:,}")
+    skeleton, pieces = _cut(text)
+    atoms = [_atom(piece) for piece in pieces]
+    left, _, right = skeleton.partition("~")
+    if left.strip() != "{}" or not right.strip() or "~" in right:
+        raise ValueError(f"a formula is one response, '~', and terms, as in 'y ~ s(x)'; got {text[:200]!r}")
+    response = atoms.pop(0)
+    if isinstance(response, Call) or response.as_factor:
+        raise ValueError(f"the response must be a numeric column or an expression, not {pieces[0]}")
+
+    # Equal calls keep separate placeholders, so that the design sees the repeat and refuses it.
+    names = [f"v{i if isinstance(atom, Call) else atoms.index(atom)}" for i, atom in enumerate(atoms)]
+    if re.search(r"-[\s(]*v(\d+)", right.format(*(n if isinstance(a, Call) else "x" for n, a in zip(names, atoms, strict=True)))):
+        raise ValueError("only plain terms can be taken out of a formula with '-'")
+    terms = _expand(right.format(*names), text)
+    if ["1"] not in terms:
+        raise ValueError("the intercept is always in the model; remove '0' or '- 1' from the formula")
+    plain, calls = [], []
+    for term in terms:
+        if term == ["1"]:
+            continue
+        if not all(name.startswith("v") for name in term):
+            raise ValueError("a number cannot be part of a term; write arithmetic inside I()")
+        factors = [atoms[int(name[1:])] for name in term]
+        selectable = [factor for factor in factors if isinstance(factor, Call)]
+        if selectable and len(factors) > 1:
+            raise ValueError(f"{selectable[0].text} cannot be in an interaction; use s(x, by=z) or te(x, z)")
+        calls += selectable
+        if not selectable:
+            plain.append(tuple(factor for factor in factors if isinstance(factor, Argument)))
+    return Formula(text, response.expression, tuple(plain), tuple(calls))

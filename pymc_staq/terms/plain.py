@@ -1,0 +1,119 @@
+"""The intercept and the plain terms, which are always in."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import formulaic
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_staq import limits
+from pymc_staq.messages import listed
+from pymc_staq.terms.base import Covariate, Factor, Term, Training, Values
+from pymc_staq.terms.formula import Argument
+
+INTERCEPT = "Intercept"
+
+
+def _columns(products: str, covariates: Sequence[Covariate], values: Values, rows: int) -> tuple[sparse.csr_array, list[str]]:
+    """formulaic's full-rank columns, intercept first, for `products` of the placeholders v0, v1, ..."""
+    if not re.fullmatch(r"1( \+ v\d+(:v\d+)*)*", products):
+        raise ValueError(f"{products[:80]!r} is not a sum of plain terms")
+    if not covariates:
+        return sparse.csr_array(np.ones((rows, 1))), [INTERCEPT]
+    frame = pd.DataFrame(
+        {
+            f"v{i}": pd.Categorical.from_codes(x, range(len(item.levels))) if isinstance(item, Factor) else x
+            for i, (item, x) in enumerate(zip(covariates, values, strict=True))
+        }
+    )
+    matrix = formulaic.model_matrix(products, frame, output="sparse", na_action="ignore", context={})
+    return sparse.csr_array(matrix.__wrapped__, dtype=float), list(matrix.model_spec.column_names)
+
+
+def _standardise(matrix: sparse.csr_array, shift: np.ndarray, scale: np.ndarray) -> sparse.csr_array:
+    shifts = sparse.csr_array(np.ones((matrix.shape[0], 1))) @ sparse.csr_array(shift[None, :])
+    return sparse.csr_array((matrix - shifts) @ sparse.diags_array(1 / scale))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plain(Term):
+    """Standardised columns. Dense ones are centred by `shift`; sparse ones by the transform, to stay sparse."""
+
+    products: str
+    names: tuple[str, ...]
+    shift: np.ndarray
+    scale: np.ndarray
+
+    def read(self, frame: pd.DataFrame) -> Values:
+        # A lone intercept still needs to know the number of rows.
+        return super().read(frame) or [np.zeros(len(frame))]
+
+    def basis(self, values: Values) -> sparse.csr_array:
+        return _standardise(_columns(self.products, self.covariates, values, len(values[0]))[0], self.shift, self.scale)
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def coefficient_labels(self) -> list[str]:
+        return list(self.names)
+
+    def slopes(self) -> dict[str, np.ndarray]:
+        rows = self.transform / self.scale[:, None]
+        rows[0] -= self.shift @ rows
+        return dict(zip(self.names, rows, strict=True))
+
+
+def _refuse_collinear(correlation: np.ndarray, names: Sequence[str]) -> None:
+    values, vectors = np.linalg.eigh(correlation)
+    if len(values) and values[0] < 1e-13 * len(values):
+        involved = [name for name, loading in zip(names, vectors[:, 0], strict=True) if abs(loading) > 1e-4]
+        raise ValueError(f"the always-in columns {listed(involved)} are collinear; take one out of the formula")
+
+
+def build_plain(terms: Sequence[tuple[Argument, ...]], training: Training) -> Plain:
+    arguments = list(dict.fromkeys(argument for term in terms for argument in term))
+    read = [training.covariate(argument) for argument in arguments]
+    covariates, values = [item[0] for item in read], [item[1] for item in read]
+    widths = [len(item.levels) if isinstance(item, Factor) else 1 for item in covariates]
+    indices = [[arguments.index(argument) for argument in term] for term in terms]
+    limits.check_coefficients(sum(math.prod(widths[i] for i in term) for term in indices), "the plain part of the formula")
+    products = " + ".join(["1", *(":".join(f"v{i}" for i in term) for term in indices)])
+    matrix, placeholders = _columns(products, covariates, values, len(training.frame))
+
+    def name(match: re.Match[str]) -> str:
+        covariate, label = covariates[int(match[1])], arguments[int(match[1])].label
+        if isinstance(covariate, Factor):
+            return f"{label}[{match[2] or ''}{covariate.levels[int(match[3])]}]"
+        return f"`{label}`" if label == INTERCEPT else label
+
+    names = [re.sub(r"v(\d+)(?:\[(T\.)?(\d+)\])?", name, placeholder) for placeholder in placeholders]
+    lowest, highest = (extreme.toarray().ravel() for extreme in (matrix.min(axis=0), matrix.max(axis=0)))
+    if constant := [names[i] for i in np.flatnonzero(lowest == highest)[1:]]:
+        raise ValueError(f"the always-in columns {listed(constant)} are constant; take them out of the formula")
+
+    share = training.weights / training.weights.sum()
+    mean = share @ matrix
+    mean[0] = 0.0
+    shift = np.where(share @ (matrix != 0) > 0.5, mean, 0.0)
+    shifted, left = _standardise(matrix, shift, np.ones(len(names))), mean - shift
+    covariance = (shifted.T @ (sparse.diags_array(share) @ shifted)).toarray() - np.outer(left, left)
+    scale = np.sqrt(np.diag(covariance))
+    _refuse_collinear((covariance / np.outer(scale, scale))[1:, 1:], names[1:])
+    transform = np.eye(len(names))
+    transform[0] -= left / scale
+    return Plain(
+        label=INTERCEPT,
+        covariates=tuple(covariates),
+        parts=(),
+        transform=transform,
+        products=products,
+        names=tuple(names),
+        shift=shift,
+        scale=scale,
+    )
