@@ -1,1 +1,56 @@
+"""Bayesian additive quantile regression with effect selection, on PyMC."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_staq import steps
+    from pymc_staq.fitting.api import build_model, fit
+    from pymc_staq.fitting.groups import fit_groups
+    from pymc_staq.model.predictor import predictor
+    from pymc_staq.model.response import ALDMixture
+    from pymc_staq.prior import NBPSS
+    from pymc_staq.results.fit import Fit, load
+    from pymc_staq.tables import read_table
+
 __version__ = "0.1.0"
+__all__ = [
+    "NBPSS",
+    "ALDMixture",
+    "Fit",
+    "build_model",
+    "fit",
+    "fit_groups",
+    "load",
+    "predictor",
+    "read_table",
+    "steps",
+]
+
+_HOMES = {
+    "ALDMixture": "model.response",
+    "Fit": "results.fit",
+    "NBPSS": "prior",
+    "build_model": "fitting.api",
+    "fit": "fitting.api",
+    "fit_groups": "fitting.groups",
+    "load": "results.fit",
+    "predictor": "model.predictor",
+    "read_table": "tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: PyMC takes seconds to import, and ``staq --help`` has no need of it."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in ("NBPSS", "read_table"):
+        # Whatever can yield a model also registers the step method that `pm.sample` should pick for it.
+        step_methods = _import_module("pymc_staq.steps")
+        if name == "steps":
+            return step_methods
+    return getattr(_import_module(f"pymc_staq.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

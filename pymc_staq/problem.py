@@ -1,6 +1,6 @@
 """A formula, its rows and its priors, checked and ready for any quantile level."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from pymc_staq.terms import columns
 from pymc_staq.terms.base import Term, Training, Values
 from pymc_staq.terms.design import Design, build_design
 from pymc_staq.terms.formula import parse_formula
+from pymc_staq.threads import one_blas_thread
 
 PriorArgument = NBPSS | Mapping[str | tuple[str, str], NBPSS] | None
 
@@ -44,6 +45,15 @@ class Problem:
     def layout(self) -> Layout:
         return pack((term, self.frame) for term in self.design.terms)
 
+    def release_layout(self) -> None:
+        """Free the largest arrays. They are built again if a model needs them."""
+        self.__dict__.pop("layout", None)
+
+
+def joined_priors(problems: Sequence[Problem]) -> Priors:
+    """The priors of several predictors, in the order of their joined coefficients and parts."""
+    return Priors(*(np.concatenate(arrays) for arrays in zip(*(own.priors for own in problems), strict=True)))
+
 
 def _support(term: Term, frame: pd.DataFrame) -> Values:
     """The distinct observed points, thinned to a few hundred for continuous covariates."""
@@ -70,7 +80,9 @@ def _settings(prior: PriorArgument, design: Design) -> list[NBPSS]:
     return [prior.get(key) or prior.get(key[0]) or NBPSS() for key in keys]
 
 
-def _priors(prior: PriorArgument, design: Design, frame: pd.DataFrame, unit: float, median: float, spread: float) -> Priors:
+def _priors(
+    prior: PriorArgument, design: Design, frame: pd.DataFrame, unit: float, median: float, spread: float
+) -> Priors:
     settings = _settings(prior, design)
     designs = {term: term.design(_support(term, frame)) for term in design.terms if term.parts}
     constants = []
@@ -134,7 +146,8 @@ def prepare(
         raise ValueError(f"the response {parsed.response.label!r} is constant ({y[0]:g})")
     if not (spread > 1e-60 and np.abs(y).max() < 1e60):
         raise ValueError(f"the response {parsed.response.label!r} is beyond 1e±60 in size; change its units")
-    design = build_design(parsed, Training(frame, u, paper, neighbours or {}))
     unit = 1.0 if paper else spread
-    priors = _priors(prior, design, frame, unit, float(robust.quantile(y, 0.5, u)), spread)
+    with one_blas_thread:
+        design = build_design(parsed, Training(frame, u, paper, neighbours or {}))
+        priors = _priors(prior, design, frame, unit, float(robust.quantile(y, 0.5, u)), spread)
     return Problem(formula, parsed.response.label, frame, y, u, design, priors, spread, unit)

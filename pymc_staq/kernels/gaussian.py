@@ -25,7 +25,12 @@ PRECISION, ROOTS, Y, Z, Y_LONE, Z_LONE = range(6)
 def _eliminate(layout: Layout, priors: Priors, work: Work, inflation: float) -> bool:
     """Find L and y for the first two tiers. Leave what remains of XᵀWX and of b in work.corner[0]."""
     gram, coupled, factor, border = work.gram, layout.coupled, work.factor, work.border
-    precision, roots, y, y_lone = work.vectors[PRECISION], work.vectors[ROOTS], work.vectors[Y], work.vectors[Y_LONE]
+    precision, roots, y, y_lone = (
+        work.vectors[PRECISION],
+        work.vectors[ROOTS],
+        work.vectors[Y],
+        work.vectors[Y_LONE],
+    )
     size, lone, slopes = len(coupled), layout.lone_hi - layout.lone_lo, len(layout.slopes)
     lead = size - slopes
     for k in range(size):

@@ -20,7 +20,6 @@ def draw_gig(rng: Generator, p: float, q: float, c: float) -> float:
     log-concave density, covered by a flat top with two exponential tails. The expected number of tries is
     bounded over all parameters.
     """
-    c = max(c, 1e-300)
     order, omega = abs(p), max(math.sqrt(q) * math.sqrt(c), 1e-150)
     if not math.isfinite(omega):
         return math.nan

@@ -13,7 +13,12 @@ from pymc_staq.kernels.simd import LANES, add, fma, load, multiply, splat, store
 
 @kernel
 def _add_pair(
-    order: np.ndarray, left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray, gram: np.ndarray
+    order: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    gram: np.ndarray,
 ) -> None:
     """Add each row's 4×4 product of two slots to `gram`. Rows bound for one place are summed in registers."""
     stride = gram.shape[1]
@@ -44,7 +49,11 @@ def _accumulate(layout: Layout, rows: Rows, state: State, work: Work) -> None:
         for i in range(hi - lo):
             weights[i] = unit * power[i] / w[i]
         for s in range(slots):
-            values, starts, order = layout.values[s, lo:], layout.starts[s, lo:], layout.order[pair + s, lo:hi]
+            values, starts, order = (
+                layout.values[s, lo:],
+                layout.starts[s, lo:],
+                layout.order[pair + s, lo:hi],
+            )
             score = splat(0.0)
             for q in range(hi - lo):
                 i = np.int64(order[q]) & (CHUNK - 1)

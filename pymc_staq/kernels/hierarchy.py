@@ -1,13 +1,17 @@
-"""The NBPSS hierarchy of one part: the paper's steps 2 to 5, and the prior of ζ² with the rest integrated out."""
+"""The NBPSS hierarchy: the paper's steps 2 to 5, and the prior of ζ² with the rest integrated out.
+
+Each draw covers the parts from `first` up to `end`.
+"""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from pymc_staq.kernels.compiler import kernel
 from pymc_staq.kernels.gig import draw_gig
-from pymc_staq.kernels.records import Layout, Priors, State
+from pymc_staq.kernels.records import Priors, State
 
 
 class Marginal(NamedTuple):
@@ -20,18 +24,15 @@ class Marginal(NamedTuple):
 
 
 @kernel
-def _ratio(priors: Priors, state: State, j: int) -> float:
-    return 1.0 if state.gamma[j] else priors.r[j]
-
-
-@kernel
-def draw_zeta2(rng: Generator, layout: Layout, priors: Priors, state: State, j: int) -> None:
+def draw_zeta2(rng: Generator, parts: np.ndarray, priors: Priors, state: State, first: int, end: int) -> None:
     """Step 2: ζ² ~ GIG(p = (1 − rank) / 2, q = 1 / (r(γ) ψ²), c = βᵀβ)."""
-    lo, hi = layout.parts[j, 0], layout.parts[j, 1]
-    squares = 0.0
-    for k in range(lo, hi):
-        squares += state.beta[k] ** 2
-    state.zeta2[j] = draw_gig(rng, 0.5 * (1 - (hi - lo)), 1.0 / (_ratio(priors, state, j) * state.psi2[j]), squares)
+    for j in range(first, end):
+        squares = 0.0
+        for k in range(parts[j, 0], parts[j, 1]):
+            squares += state.beta[k] ** 2
+        if squares > 0.0:  # Only a starting point has β = 0, where the conditional would collapse to ζ² = 0.
+            q = 1.0 / ((1.0 if state.gamma[j] else priors.r[j]) * state.psi2[j])
+            state.zeta2[j] = draw_gig(rng, 0.5 * (1 - (parts[j, 1] - parts[j, 0])), q, squares)
 
 
 @kernel
@@ -40,28 +41,30 @@ def _draw_indicator(rng: Generator, log_odds: float) -> bool:
 
 
 @kernel
-def draw_gamma(rng: Generator, priors: Priors, state: State, j: int) -> None:
+def draw_gamma(rng: Generator, priors: Priors, state: State, first: int, end: int) -> None:
     """Step 3: γ has log odds logit ω + (log r) / 2 + ζ² (1/r − 1) / (2ψ²)."""
-    r, omega = priors.r[j], state.omega[j]
-    log_odds = math.log(omega / (1.0 - omega)) + 0.5 * math.log(r)
-    log_odds += state.zeta2[j] * (1.0 / r - 1.0) / (2.0 * state.psi2[j])
-    state.gamma[j] = _draw_indicator(rng, log_odds) or not priors.selected[j]
+    for j in range(first, end):
+        r, omega = priors.r[j], state.omega[j]
+        log_odds = math.log(omega / (1.0 - omega)) + 0.5 * math.log(r)
+        log_odds += state.zeta2[j] * (1.0 / r - 1.0) / (2.0 * state.psi2[j])
+        state.gamma[j] = _draw_indicator(rng, log_odds) or not priors.selected[j]
 
 
 @kernel
-def draw_psi2(rng: Generator, priors: Priors, state: State, j: int) -> None:
+def draw_psi2(rng: Generator, priors: Priors, state: State, first: int, end: int) -> None:
     """Step 4: ψ² ~ InverseGamma(a + 1/2, b + ζ² / (2 r(γ)))."""
-    scale = priors.b[j] + state.zeta2[j] / (2.0 * _ratio(priors, state, j))
-    state.psi2[j] = scale / rng.standard_gamma(priors.a[j] + 0.5)
+    for j in range(first, end):
+        scale = priors.b[j] + state.zeta2[j] / (2.0 * (1.0 if state.gamma[j] else priors.r[j]))
+        state.psi2[j] = scale / rng.standard_gamma(priors.a[j] + 0.5)
 
 
 @kernel
-def draw_omega(rng: Generator, priors: Priors, state: State, j: int) -> None:
+def draw_omega(rng: Generator, priors: Priors, state: State, first: int, end: int) -> None:
     """Step 5: ω ~ Beta(a0 + γ, b0 + 1 − γ). A part that is always in tells nothing about its ω."""
-    seen = 1.0 if priors.selected[j] else 0.0
-    omega = rng.beta(priors.a0[j] + seen * state.gamma[j], priors.b0[j] + seen * (1 - state.gamma[j]))
-    # A draw that rounds to 0 or 1 has no logit.
-    state.omega[j] = min(max(omega, 1e-300), 1.0 - 2.0**-53)
+    for j in range(first, end):
+        seen = 1.0 if priors.selected[j] else 0.0
+        omega = rng.beta(priors.a0[j] + seen * state.gamma[j], priors.b0[j] + seen * (1 - state.gamma[j]))
+        state.omega[j] = min(max(omega, 1e-300), 1.0 - 2.0**-52)  # A draw that rounds to 0 or 1 has no logit.
 
 
 @kernel
@@ -85,9 +88,10 @@ def log_prior(prior: Marginal, zeta2: float, shift: float) -> float:
 
 
 @kernel
-def redraw_hierarchy(rng: Generator, priors: Priors, state: State, j: int) -> None:
+def redraw_hierarchy(rng: Generator, priors: Priors, state: State, first: int, end: int) -> None:
     """Draw γ, ψ² and ω jointly given ζ². Every move that integrated them out must be followed by this."""
-    slab, spike = _log_components(marginal_prior(priors, j), state.zeta2[j])
-    state.gamma[j] = _draw_indicator(rng, slab - spike)
-    draw_psi2(rng, priors, state, j)
-    draw_omega(rng, priors, state, j)
+    for j in range(first, end):
+        slab, spike = _log_components(marginal_prior(priors, j), state.zeta2[j])
+        state.gamma[j] = _draw_indicator(rng, slab - spike)
+    draw_psi2(rng, priors, state, first, end)
+    draw_omega(rng, priors, state, first, end)

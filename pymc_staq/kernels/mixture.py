@@ -13,9 +13,7 @@ from pymc_staq.kernels.records import Rows
 
 
 @kernel
-def draw_w(
-    rng: Generator, rows: Rows, residual: np.ndarray, delta2: float, w: np.ndarray, scratch: np.ndarray
-) -> None:
+def draw_w(rng: Generator, rows: Rows, residual: np.ndarray, delta2: float, w: np.ndarray, scratch: np.ndarray) -> None:
     """Step 6: 1/w ~ InverseGaussian(mean 1 / (v |residual|), shape κu δ² / (2v)).
 
     Michael, Schucany and Haas's two roots are written for w itself. That form has no subtraction, so it is

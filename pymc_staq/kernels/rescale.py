@@ -38,9 +38,7 @@ def _added_loss(rows: Rows, residual: np.ndarray, effect: np.ndarray, stretch: f
 
 
 @kernel
-def rescale_part(
-    rng: Generator, layout: Layout, priors: Priors, rows: Rows, state: State, work: Work, j: int
-) -> None:
+def rescale_part(rng: Generator, layout: Layout, priors: Priors, rows: Rows, state: State, work: Work, j: int) -> None:
     """Slice-sample the part's log ζ² at a fixed β / ζ, and keep work.residual up to date."""
     first, end, block = layout.parts[j, 0], layout.parts[j, 1], block_at(layout, layout.parts[j, 2])
     theta, effect, residual = work.theta, work.by_row, work.residual

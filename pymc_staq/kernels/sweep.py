@@ -1,13 +1,14 @@
 """The collapsed sweep."""
 
+import numpy as np
 from numpy.random import Generator
 
 from pymc_staq.kernels.collapse import collapse_part
 from pymc_staq.kernels.compiler import kernel
 from pymc_staq.kernels.gaussian import draw_beta, factorise
+from pymc_staq.kernels.gram import normal_equations
 from pymc_staq.kernels.hierarchy import draw_zeta2, redraw_hierarchy
 from pymc_staq.kernels.mixture import draw_delta2_without_w, draw_w
-from pymc_staq.kernels.gram import normal_equations
 from pymc_staq.kernels.products import residuals
 from pymc_staq.kernels.records import LARGEST_COLLAPSED, Layout, Priors, Rows, State, Work
 from pymc_staq.kernels.rescale import rescale_part
@@ -26,7 +27,6 @@ def sweep(
     state: State,
     work: Work,
     sweeps: int,
-    relaxation: float,
     move_delta2: bool,
 ) -> None:
     """Advance `state` by `sweeps` sweeps. Whatever a move integrates out is drawn again before it is used."""
@@ -42,12 +42,11 @@ def sweep(
         for j in range(parts):
             size = layout.parts[j, 1] - layout.parts[j, 0]
             if size > LARGEST_COLLAPSED:
-                redraw_hierarchy(rng, priors, state, j)
-                draw_zeta2(rng, layout, priors, state, j)
+                redraw_hierarchy(rng, priors, state, j, j + 1)
+                draw_zeta2(rng, layout.parts, priors, state, j, j + 1)
             elif size > 1:
                 collapse_part(rng, layout, priors, state, work, j)
         factorise(layout, priors, state, work)
         collapse_slopes(rng, layout, priors, state, work)
-        draw_beta(rng, layout, state, work, relaxation)
-    for j in range(parts):
-        redraw_hierarchy(rng, priors, state, j)
+        draw_beta(rng, layout, state, work, RELAXATION)
+    redraw_hierarchy(rng, priors, state, np.int64(0), parts)

@@ -66,9 +66,7 @@ def to_dates(column: Column, shapes: Iterable[str], dayfirst: bool | None) -> np
     return values[codes]
 
 
-def _parse(
-    column: Column, cells: np.ndarray, positions: np.ndarray, dayfirst: bool | None
-) -> np.ndarray | None:
+def _parse(column: Column, cells: np.ndarray, positions: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:
     def problem(where: np.ndarray, what: str) -> ValueError:
         return ValueError(f"column {column.name!r} has {column.locate(positions[where.argmax()])}, {what}")
 

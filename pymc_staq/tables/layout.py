@@ -15,9 +15,7 @@ from .numeric import is_number
 _HEAD_ROWS = 200
 # Small blocks stay in the processor's cache, and are freed before the garbage collector visits them.
 _BLOCK_CELLS = 2_000
-_NOTE = re.compile(
-    r"[#*©]+\s|©|\(\d+ rows?\b|(?:sources?|not[ae]s?|fuente|quelle|hinweis)\s*:", re.IGNORECASE
-)
+_NOTE = re.compile(r"[#*©]+\s|©|\(\d+ rows?\b|(?:sources?|not[ae]s?|fuente|quelle|hinweis)\s*:", re.IGNORECASE)
 _TOTAL = re.compile(r"(?:(?:grand )?total(?:s|es| general)?|sum(?:a|me)?|(?:ins)?gesamt):?", re.IGNORECASE)
 
 
@@ -105,9 +103,7 @@ def _check_header(header: Row, below: list[Row]) -> None:
     line, names = header
     if _is_data(names) and below:
         pairs = zip(names, below[0][1], strict=False)
-        if not any(
-            _is_value(cell) for name, cell in pairs if name.lower() not in MISSING and not _is_value(name)
-        ):
+        if not any(_is_value(cell) for name, cell in pairs if name.lower() not in MISSING and not _is_value(name)):
             value = next(filter(_is_value, names))
             raise ValueError(
                 f"line {line} holds data ({show(value)}) where column names were expected; add a header row"

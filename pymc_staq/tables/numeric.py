@@ -17,9 +17,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{thousands}{_GROUPING}])\d{{3}}(?:(?P=mark)\d{{3}})*"
     if thousands == ",":
         grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
-    digits = (
-        rf"(?:{grouped})(?:[{decimal}]\d*)?|(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+{_MINUS}]?\d+)?"
-    )
+    digits = rf"(?:{grouped})(?:[{decimal}]\d*)?|(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+{_MINUS}]?\d+)?"
     return re.compile(rf"{STORED}.*|[-+{_MINUS}]?(?:{digits}|inf|infinity)", re.ASCII | re.IGNORECASE)
 
 

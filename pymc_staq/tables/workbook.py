@@ -58,9 +58,7 @@ def _check_archive(data: bytes) -> None:
         # Counting tags takes seconds, where openpyxl would need minutes to reach the limit.
         for name in archive.namelist():
             if name.startswith("xl/worksheets/") and _count_cells(archive, name) > limits.MAX_XLSX_CELLS:
-                raise _Refusal(
-                    f"a sheet is over the limit of {limits.MAX_XLSX_CELLS:,} cells; save the table as CSV"
-                )
+                raise _Refusal(f"a sheet is over the limit of {limits.MAX_XLSX_CELLS:,} cells; save the table as CSV")
 
 
 def _count_cells(archive: zipfile.ZipFile, name: str) -> int:
@@ -90,8 +88,7 @@ def _choose(book: Any, name: str | None) -> Any:
     filled = [
         sheet
         for sheet in sheets
-        if sheet.sheet_state == "visible"
-        and any(cell.value is not None for row in _bounded(sheet) for cell in row)
+        if sheet.sheet_state == "visible" and any(cell.value is not None for row in _bounded(sheet) for cell in row)
     ]
     if len(filled) > 1:
         raise _Refusal(f"several sheets hold data; set sheet to one of {[s.title for s in filled]}")

@@ -41,6 +41,16 @@ class Numeric:
     def scaled(self, values: np.ndarray) -> np.ndarray:
         return (values - self.lo) / (self.hi - self.lo)
 
+    def outside(self, values: np.ndarray) -> int:
+        """How many values lie beyond the fitted range, by more than float32 rounding."""
+        return int((np.abs(self.scaled(values) - 0.5) > 0.5 + 1e-6).sum())
+
+    @property
+    def range_text(self) -> str:
+        return " to ".join(
+            str(end) if self.is_date else f"{end:g}" for end in self.decode(np.array([self.lo, self.hi]))
+        )
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -136,6 +146,10 @@ class Term(ABC):
         """The whitened design: dense, unless the transform is the identity."""
         basis = self.basis(values)
         return basis if self.transform is None else basis @ self.transform
+
+    def dense_design(self, values: Values) -> np.ndarray:
+        design = self.design(values)
+        return design.toarray() if self.transform is None else design
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,11 @@ class Design:
     def size(self) -> int:
         return sum(term.size for term in self.terms)
 
+    @property
+    def columns(self) -> list[str]:
+        """The data's columns that the terms read."""
+        return [name for term in self.terms for covariate in term.covariates for name in covariate.expression.columns]
+
     def placed_terms(self) -> Iterator[tuple[Term, slice]]:
         first = 0
         for term in self.terms:

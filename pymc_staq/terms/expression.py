@@ -67,7 +67,9 @@ def parse(source: str) -> ast.expr:
                 if not re.fullmatch(r"_\d+", node.id):
                     raise ValueError(f"cannot read {source[:80]!r} in the formula; put backticks round odd names")
                 node.id = names[int(node.id[1:])]
-        layer = [child for node in layer for child in ast.iter_child_nodes(node) if isinstance(node, ast.expr | ast.keyword)]
+        layer = [
+            child for node in layer for child in ast.iter_child_nodes(node) if isinstance(node, ast.expr | ast.keyword)
+        ]
         depth += 1
         if depth > 5 * limits.NESTING:
             raise ValueError(f"{source[:40]!r}... in the formula is nested too deeply")
@@ -92,7 +94,9 @@ def _split(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
             return _OPERATORS[type(sign)], [operand]
         case ast.Call(_, args, keywords) if name := called(node):
             if name not in _FUNCTIONS:
-                raise ValueError(f"the function {name!r} is not allowed here in a formula; {suggestion(name, _FUNCTIONS)}")
+                raise ValueError(
+                    f"the function {name!r} is not allowed here in a formula; {suggestion(name, _FUNCTIONS)}"
+                )
             if len(args) == 1 and not keywords:
                 return _FUNCTIONS[name], args
     raise ValueError(f"{ast.unparse(node)[:80]!r} is not allowed in a formula")

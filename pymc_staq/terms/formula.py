@@ -139,7 +139,9 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise ValueError(f"formula must be text such as 'y ~ s(x)', not {type(text).__name__}")
     if len(text) > limits.FORMULA_CHARACTERS:
-        raise ValueError(f"the formula is too long: {len(text):,} characters, and the limit is {limits.FORMULA_CHARACTERS:,}")
+        raise ValueError(
+            f"the formula is too long: {len(text):,} characters, and the limit is {limits.FORMULA_CHARACTERS:,}"
+        )
     skeleton, pieces = _cut(text)
     atoms = [_atom(piece) for piece in pieces]
     left, _, right = skeleton.partition("~")
@@ -151,7 +153,10 @@ def parse_formula(text: str) -> Formula:
 
     # Equal calls keep separate placeholders, so that the design sees the repeat and refuses it.
     names = [f"v{i if isinstance(atom, Call) else atoms.index(atom)}" for i, atom in enumerate(atoms)]
-    if re.search(r"-[\s(]*v(\d+)", right.format(*(n if isinstance(a, Call) else "x" for n, a in zip(names, atoms, strict=True)))):
+    if re.search(
+        r"-[\s(]*v(\d+)",
+        right.format(*(n if isinstance(a, Call) else "x" for n, a in zip(names, atoms, strict=True))),
+    ):
         raise ValueError("only plain terms can be taken out of a formula with '-'")
     terms = _expand(right.format(*names), text)
     if ["1"] not in terms:

@@ -45,7 +45,15 @@ def build_factor(call: Call, training: Training) -> list[Term]:
         coding[0] = -1
     transform = centred(coding, one_hot(codes, count), training.weights)
     parts, label = (Part("levels", count - 1, options["select"]),), factor.expression.label
-    return [Levels(label=label, covariates=(factor,), parts=parts, transform=transform, centre=coding[0] - transform[0])]
+    return [
+        Levels(
+            label=label,
+            covariates=(factor,),
+            parts=parts,
+            transform=transform,
+            centre=coding[0] - transform[0],
+        )
+    ]
 
 
 def build_random(call: Call, training: Training) -> list[Term]:

@@ -18,7 +18,9 @@ from pymc_staq.terms.formula import Argument
 INTERCEPT = "Intercept"
 
 
-def _columns(products: str, covariates: Sequence[Covariate], values: Values, rows: int) -> tuple[sparse.csr_array, list[str]]:
+def _columns(
+    products: str, covariates: Sequence[Covariate], values: Values, rows: int
+) -> tuple[sparse.csr_array, list[str]]:
     """formulaic's full-rank columns, intercept first, for `products` of the placeholders v0, v1, ..."""
     if not re.fullmatch(r"1( \+ v\d+(:v\d+)*)*", products):
         raise ValueError(f"{products[:80]!r} is not a sum of plain terms")
@@ -82,7 +84,9 @@ def build_plain(terms: Sequence[tuple[Argument, ...]], training: Training) -> Pl
     covariates, values = [item[0] for item in read], [item[1] for item in read]
     widths = [len(item.levels) if isinstance(item, Factor) else 1 for item in covariates]
     indices = [[arguments.index(argument) for argument in term] for term in terms]
-    limits.check_coefficients(sum(math.prod(widths[i] for i in term) for term in indices), "the plain part of the formula")
+    limits.check_coefficients(
+        sum(math.prod(widths[i] for i in term) for term in indices), "the plain part of the formula"
+    )
     products = " + ".join(["1", *(":".join(f"v{i}" for i in term) for term in indices)])
     matrix, placeholders = _columns(products, covariates, values, len(training.frame))
 

@@ -87,7 +87,13 @@ def _spline(
             warn(f"{label!r} has only two distinct values, so it gets a linear part alone")
             transform, parts = transform[:, :1], parts[:1]
     return Spline(
-        label=label, covariates=covariates, parts=tuple(parts), transform=transform, k=k, period=period, level=level
+        label=label,
+        covariates=covariates,
+        parts=tuple(parts),
+        transform=transform,
+        k=k,
+        period=period,
+        level=level,
     )
 
 

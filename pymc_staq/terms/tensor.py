@@ -32,7 +32,9 @@ class Tensor(Term):
         return _row_kronecker(*(bspline_basis(covariate.scaled(x), k) for covariate, x, k in margins))
 
 
-def _margin(covariate: Numeric, x: np.ndarray, k: int | None, weights: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+def _margin(
+    covariate: Numeric, x: np.ndarray, k: int | None, weights: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
     distinct = len(np.unique(x))
     basis = bspline_basis(covariate.scaled(x), k or min(DEFAULT_FUNCTIONS, max(distinct, 4)))
     transform = split_transform(basis, weights, orthogonal=True)

@@ -19,10 +19,7 @@ SAME = {
     "pipes": CLEAN.replace(",", "|"),
     "sep line": "sep=;\n" + SEMICOLONS,
     "comma thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("2000", '"2,000"'),
-    **{
-        f"thousands {m!r}": SEMICOLONS.replace("1234", f"1{m}234").replace("2000", f"2{m}000")
-        for m in ". '’\xa0"
-    },
+    **{f"thousands {m!r}": SEMICOLONS.replace("1234", f"1{m}234").replace("2000", f"2{m}000") for m in ". '’\xa0"},
     "spaces": CLEAN.replace(",", " , ").replace("\n", " \n "),
     "spaces round quotes": CLEAN.replace("Logroño", ' "Logroño" '),
     "title": "Air quality\n" + CLEAN,
@@ -50,9 +47,7 @@ def test_same_table(read, content):
     assert_frame_equal(read(content), pd.DataFrame(expected), check_exact=True)
 
 
-@pytest.mark.parametrize(
-    "name", ["Ñ", "José", "Größe", "ÁVILA", "São João", "l’Hôpital", "µg/m³", "5 €", "Nº"]
-)
+@pytest.mark.parametrize("name", ["Ñ", "José", "Größe", "ÁVILA", "São João", "l’Hôpital", "µg/m³", "5 €", "Nº"])
 def test_short_windows_1252(read, name):
     assert read(f"a,b\n{name},1\n".encode("cp1252"))["a"][0] == name
 

@@ -11,9 +11,7 @@ def table(cells, delimiter=",", other="1"):
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}])
 def test_floats_round_trip(read, style):
     rng = np.random.default_rng(1)
-    frame = pd.DataFrame(
-        rng.normal(size=(8000, 3)) * 10.0 ** rng.integers(-300, 300, (8000, 3)), columns=[*"abc"]
-    )
+    frame = pd.DataFrame(rng.normal(size=(8000, 3)) * 10.0 ** rng.integers(-300, 300, (8000, 3)), columns=[*"abc"])
     frame.loc[7000, "b"] = np.nan
     assert_frame_equal(read(frame.to_csv(index=False, **style)), frame, check_exact=True)
 

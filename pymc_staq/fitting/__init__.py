@@ -1,0 +1,1 @@
+"""Checking the input, setting κ, sampling, and spreading the work."""

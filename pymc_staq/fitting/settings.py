@@ -1,0 +1,76 @@
+"""The sampling arguments of `fit`, checked."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_staq import checks
+from pymc_staq.messages import listed
+
+SAMPLERS = ("collapsed", "gibbs", "nuts")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything besides the problem that decides a fit's draws."""
+
+    quantiles: tuple[float, ...]
+    draws: int
+    tune: int
+    chains: int
+    sweeps: int | None
+    sampler: str
+    precision_prior: tuple[float, float]
+    learning_rate: float | None
+    entropy: int
+
+    def generator(self, tau: float, chain: int, stream: int) -> np.random.Generator:
+        """A stream of its own for each level and chain, so that no draw depends on where or when it ran."""
+        return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(round(tau * 1e10), chain, stream)))
+
+
+def check_settings(
+    quantiles: Any,
+    *,
+    draws: Any,
+    tune: Any,
+    chains: Any,
+    sweeps: Any,
+    sampler: Any,
+    preset: Any,
+    precision_prior: Any,
+    learning_rate: Any,
+    random_seed: Any,
+) -> Settings:
+    if sampler not in SAMPLERS:
+        raise ValueError(f"sampler must be one of {listed(SAMPLERS)}, not {sampler!r}")
+    if sweeps is not None and sampler != "collapsed":
+        raise ValueError(f"sweeps belongs to the collapsed sampler; with sampler={sampler!r}, raise draws instead")
+    try:
+        entropy = int(np.random.default_rng(random_seed).integers(2**63))
+    except (TypeError, ValueError):
+        raise ValueError(f"random_seed must be a whole number from 0, or a Generator, not {random_seed!r}") from None
+    return Settings(
+        quantiles=checks.levels(quantiles),
+        draws=checks.count(draws, "draws"),
+        tune=(200 if sampler == "collapsed" else 1000) if tune is None else checks.count(tune, "tune", least=0),
+        chains=checks.count(chains, "chains"),
+        sweeps=None if sweeps is None else checks.count(sweeps, "sweeps"),
+        sampler=sampler,
+        precision_prior=checks.precision_prior(precision_prior),
+        learning_rate=checks.learning_rate(learning_rate, checks.is_paper(preset)),
+        entropy=entropy,
+    )
+
+
+def check_workers(cores: Any, executor: Any) -> int:
+    """The number of cores to use: by default, all that this process may run on."""
+    if executor is not None and not hasattr(executor, "map"):
+        raise ValueError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
+    if hasattr(executor, "get_executor"):
+        raise ValueError("executor is a Dask client; pass client.get_executor()")
+    if cores is not None:
+        return checks.count(cores, "cores")
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""The predictor and the likelihood, as PyMC variables."""

@@ -1,0 +1,214 @@
+"""`Fit`, the public face of a fit's results."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_staq import checks
+from pymc_staq.model.standard import standard_model
+from pymc_staq.results import custom, estimates, likelihood, prediction, storage
+from pymc_staq.results.plots import calibration, effects, selection
+from pymc_staq.results.posterior import Posterior
+from pymc_staq.results.prediction import Rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """The fitted models of one or several quantile levels.
+
+    A `Fit` comes from `fit`, `load` or `Fit.from_model`. Wherever a method takes `data`, None means the rows that
+    were fitted, and a row with a missing covariate gives NaN.
+    """
+
+    def __init__(self, _posterior: Posterior) -> None:
+        self._posterior = _posterior
+
+    @classmethod
+    def from_model(cls, model: pm.Model, idata: Any, response: str | None = None) -> "Fit":
+        """Make a fit from your own model, built with `predictor` and `ALDMixture`, and its draws.
+
+        Parameters
+        ----------
+        model : pm.Model
+        idata : InferenceData or DataTree
+            What ``pm.sample`` returned.
+        response : str, optional
+            The name of one `ALDMixture`, if the model has several.
+        """
+        posterior, model = custom.from_model(model, idata, response)
+        result = cls(posterior)
+        result.__dict__["models"] = dict.fromkeys(posterior.quantiles, model)
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_posterior": self._posterior}
+
+    def __repr__(self) -> str:
+        posterior, table = self._posterior, self.inclusion()
+        rates = ", ".join(f"{kappa:.2f} at {tau}" for tau, kappa in self.learning_rate.items())
+        report = [
+            f"Additive quantile regression: {posterior.problem.formula}",
+            f"{len(posterior.problem.y):,} rows; {posterior.sampler} sampler; learning rate {rates}",
+            "",
+        ]
+        if len(table):
+            marked = table.map(lambda value: f"{value:.2f}{'*' if value >= 0.5 else ' '}")
+            report += ["Inclusion probabilities (* selected):", marked.to_string(max_rows=60)]
+        else:
+            report += [
+                "Coefficients:",
+                self.summary()["mean"].unstack("tau", sort=False).to_string(max_rows=60),
+            ]
+        return "\n".join([*report, "", posterior.convergence.verdict])
+
+    @property
+    def quantiles(self) -> list[float]:
+        """The fitted levels, in increasing order."""
+        return list(self._posterior.quantiles)
+
+    @property
+    def idata(self) -> dict[float, Any]:
+        """Each level's ArviZ object. β is in the whitened basis; `summary` and `effect` give the user's units."""
+        return self._posterior.idata
+
+    @property
+    def learning_rate(self) -> dict[float, float]:
+        """Each level's κ."""
+        return dict(self._posterior.learning_rate)
+
+    @cached_property
+    def models(self) -> dict[float, pm.Model]:
+        """Each level's `pm.Model`."""
+        own = self._posterior
+        if own.sampler == "custom":
+            raise ValueError("a model of your own is code, which a saved fit does not hold; build it again")
+        return {
+            tau: standard_model(own.problem, tau, kappa, own.precision_prior, marginal=own.sampler == "nuts")
+            for tau, kappa in own.learning_rate.items()
+        }
+
+    def inclusion(self) -> pd.DataFrame:
+        """Posterior inclusion probabilities, by ``(term, part)`` and level. A part is selected at 0.5 or more.
+
+        Each is the mean of P(γ = 1 | ζ²), which is less noisy than the mean of γ.
+        """
+        return estimates.inclusion(self._posterior)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Always-in coefficients and the slopes of linear parts, in the data's units, by ``(tau, coefficient)``.
+
+        The columns are ``mean``, ``sd``, ``lower`` and ``upper`` (an equal-tailed interval of probability `prob`),
+        ``r_hat``, ``ess_bulk`` and ``ess_tail``. A quantile is the intercept, plus the plain terms, plus each
+        term's `effect`.
+        """
+        return estimates.summary(self._posterior, checks.probability(prob))
+
+    def effect(self, term: str, part: str = "total", prob: float = 0.95) -> pd.DataFrame:
+        """A term's effect over its covariate's range or levels, with a pointwise band.
+
+        Parameters
+        ----------
+        term : str
+            A label of `inclusion`, such as ``"o3"`` or ``"x:z"``.
+        part : str
+            One of its parts, or ``"total"`` for their sum.
+        prob : float
+            The band's probability.
+
+        Returns
+        -------
+        DataFrame
+            Long, with the columns ``tau``, the covariate (two for ``te``), ``mean``, ``lower`` and ``upper``.
+        """
+        return estimates.effect(self._posterior, term, part, checks.probability(prob))
+
+    def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Each row's posterior mean quantiles, one column for each level, sorted so that they never cross."""
+        return prediction.predict(Rows(self._posterior, data))
+
+    def credible_band(self, data: pd.DataFrame | None = None, prob: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """``(lower, upper)``, each shaped and sorted like `predict`. The band is for the quantile, not for y."""
+        prob = checks.probability(prob)
+        return prediction.credible_band(Rows(self._posterior, data), prob)
+
+    def predict_draws(self, data: pd.DataFrame | None = None) -> xr.DataArray:
+        """Every draw of each row's quantile, unsorted, with the dims ``tau``, ``chain``, ``draw`` and ``row``."""
+        return prediction.predict_draws(Rows(self._posterior, data))
+
+    def exceedance(self, threshold: Any, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The probability that the response is above `threshold`, interpolated between the fitted levels.
+
+        Parameters
+        ----------
+        threshold : float or array-like
+            One number, or one for each row, on the scale of the formula's response.
+        data : DataFrame, optional
+
+        Returns
+        -------
+        DataFrame
+            ``probability``, and ``bound``: "at most" or "at least" where the threshold lies outside the fitted
+            quantiles, and else empty.
+        """
+        return prediction.exceedance(self.predict(data), threshold)
+
+    def compute_log_likelihood(self) -> None:
+        """Add the group ``log_likelihood`` to each `idata`: the asymmetric Laplace's, in the response's units."""
+        for tau, idata in self.idata.items():
+            idata["log_likelihood"] = likelihood.log_likelihood(self._posterior, tau).to_dataset()
+
+    def sample_posterior_predictive(self, random_seed: Any = None) -> None:
+        """Add the group ``posterior_predictive`` to each `idata`.
+
+        The draws are asymmetric Laplace. Only their τ-quantile is meant to match the data, not their shape.
+        """
+        rng = np.random.default_rng(random_seed)
+        for tau, idata in self.idata.items():
+            idata["posterior_predictive"] = likelihood.predictive(self._posterior, tau, rng).to_dataset()
+
+    def loo(self, tau: float) -> Any:
+        """ArviZ's leave-one-out result for one level, corrected for κ. ``az.compare`` takes it.
+
+        Compare models only at one level and on the same rows. Plain ``az.loo`` is right only at κ = 1.
+        """
+        return likelihood.loo(self._posterior, self._posterior.level(tau))
+
+    def plot_effects(self, part: str = "total") -> "Figure":
+        """Plot each term by level, with 95% bands, a rug and the inclusion probabilities.
+
+        `part` is ``"total"``, or a part's name such as ``"linear"`` or ``"nonlinear"``.
+        """
+        return effects.plot_effects(self._posterior, part)
+
+    def plot_inclusion(self) -> "Figure":
+        """Plot the table of inclusion probabilities."""
+        return selection.plot_inclusion(self.inclusion())
+
+    def plot_calibration(self, data: pd.DataFrame | None = None) -> "Figure":
+        """Plot the share of responses under each quantile, overall and along each covariate, with 95% limits.
+
+        `data` needs the response too. Held-out rows are a sterner check than the fitted ones.
+        """
+        return calibration.plot_calibration(self._posterior, data)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the rows that it was fitted to, as one NetCDF file. A failure leaves `path` as it was."""
+        storage.save(self._posterior, path)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code in the file is run.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is of another kind, or needs a newer release.
+    """
+    return Fit(storage.load(path))

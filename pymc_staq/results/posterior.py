@@ -1,0 +1,63 @@
+"""The state of a fit, which every result is computed from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_staq import checks
+from pymc_staq.messages import listed
+from pymc_staq.problem import Problem
+from pymc_staq.results import arviz_versions
+from pymc_staq.results.convergence import Convergence, diagnose, judge
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    problem: Problem
+    idata: dict[float, Any]
+    learning_rate: dict[float, float]
+    sampler: str
+    """One of `fit`'s samplers, or "custom" for a user's own model."""
+    precision_prior: tuple[float, float]
+    names: dict[str, list[str]]
+    """For each symbol, the variables that hold it: one for each predictor. "gamma" is here only if inclusion
+    cannot be computed from ζ²."""
+    observed: str
+    own_terms: dict[float, np.ndarray] = field(default_factory=dict)
+    """Draws of η − Xβ on the fitted rows, if the user's model made that non-zero."""
+
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        return tuple(self.idata)
+
+    def level(self, tau: Any) -> float:
+        tau = checks.level(tau)
+        if tau not in self.idata:
+            raise ValueError(f"the level {tau} was not fitted; this fit has {listed(self.quantiles, 20)}")
+        return tau
+
+    def draws(self, tau: float, symbol: str) -> np.ndarray:
+        """An array of chain × draw × entry."""
+        posterior = self.idata[tau]["posterior"]
+        arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in self.names.get(symbol, [])]
+        empty = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))
+        return np.concatenate([empty, *map(np.atleast_3d, arrays)], axis=-1)
+
+    def pooled(self, tau: float, symbol: str) -> np.ndarray:
+        """An array of all chains' draws × entry."""
+        return np.concatenate(list(self.draws(tau, symbol)))
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        design, tables, divergences = self.problem.design, {}, 0
+        labels = [f"beta[{label}]" for label in design.coefficient_labels]
+        labels += [f"log zeta2[{label}]" for label in design.part_labels] + ["delta2"]
+        for tau, idata in self.idata.items():
+            arrays = [self.draws(tau, "beta"), np.log(self.draws(tau, "zeta2")), self.draws(tau, "delta2")]
+            tables[tau] = diagnose(np.concatenate(arrays, axis=-1), labels)
+            statistics = arviz_versions.groups(idata).get("sample_stats")
+            if statistics is not None and "diverging" in statistics:
+                divergences += int(statistics["diverging"].sum())
+        return judge(tables, divergences, self.sampler)

@@ -1,0 +1,34 @@
+"""PyMC step methods that draw the model's closed-form conditionals.
+
+Each takes the variables that it is to draw as its first argument; by default, all in the model that it can.
+Plain ``pm.sample()`` picks `Collapsed` by itself.
+"""
+
+from pymc.step_methods import STEP_METHODS
+
+from pymc_staq.steps.collapsed import Collapsed
+from pymc_staq.steps.seven import (
+    GIG,
+    Bernoulli,
+    Beta,
+    Gamma,
+    GaussianBlock,
+    InverseGamma,
+    InverseGaussian,
+    gibbs,
+)
+
+__all__ = [
+    "GIG",
+    "Bernoulli",
+    "Beta",
+    "Collapsed",
+    "Gamma",
+    "GaussianBlock",
+    "InverseGamma",
+    "InverseGaussian",
+    "gibbs",
+]
+
+if Collapsed not in STEP_METHODS:
+    STEP_METHODS.append(Collapsed)
