@@ -1,9 +1,13 @@
 """How every kernel is compiled."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from numba import njit
+
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -16,6 +20,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     # Only other kernels call a private one, and unboxing its arguments would take long to compile.
     options["no_cpython_wrapper"] = function.__name__.startswith("_")
+    # numba names its cache after the function, and would miss a change to a callee in another file.
+    function.__qualname__ += f"_{_SOURCES:x}"
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache folder is writable.

@@ -57,7 +57,5 @@ def judge(tables: Mapping[float, pd.DataFrame], divergences: int, sampler: str) 
         figures += f"; NUTS diverged {divergences} times"
     if ess.min() >= LEAST_ESS and not (rhat > LARGEST_RHAT).any() and not divergences:
         return Convergence(True, f"The fit has converged: {figures}.")
-    return Convergence(
-        False,
-        f"The fit has not converged: {figures}. To reach an ESS of {LEAST_ESS} and an R-hat of {LARGEST_RHAT}, {_ADVICE[sampler]}.",
-    )
+    advice = f"To reach an ESS of {LEAST_ESS} and an R-hat of {LARGEST_RHAT}, {_ADVICE[sampler]}."
+    return Convergence(False, f"The fit has not converged: {figures}. {advice}")

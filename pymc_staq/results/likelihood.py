@@ -51,7 +51,5 @@ def loo(posterior: Posterior, tau: float) -> Any:
     result = arviz_versions.loo_result(pointwise, pareto_k, float(se), float(weights @ (in_sample - held_out)), draws)
     if result.warning:
         count = int((pareto_k > result.good_k).sum())
-        warn(
-            f"LOO is unreliable for {count} influential rows at level {tau}: their Pareto k is above {result.good_k:.2f}"
-        )
+        warn(f"LOO is unreliable for {count} influential rows at level {tau}: Pareto k is above {result.good_k:.2f}")
     return result

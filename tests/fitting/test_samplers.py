@@ -1,0 +1,67 @@
+"""The three samplers have one posterior."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_staq as staq
+from pymc_staq.prior import slab_probability
+from tests.helpers import GRID, assert_same_mean, assert_same_posterior, mixed_data, quick
+
+# A mild spike keeps the seven steps mixing, so that their Monte Carlo error can be trusted.
+OPTIONS = {"learning_rate": 0.5, "prior": staq.NBPSS(alpha=0.25, c=0.2), "neighbours": {"region": GRID[:12]}}
+FORMULA = (
+    "y ~ v + s(x, k=5) + s(day, period=7, k=4) + s(z, by=v, k=4) + fct(g) + re(year) + mrf(region) + te(x, z, k=4)"
+    " + lin(z, select=False)"
+)
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = mixed_data(120)
+    return data.assign(v=data.v - 900, region=data.region % 6, u=np.tile([1, 2, 0, 3], 30))
+
+
+@pytest.fixture(scope="module")
+def collapsed(data):
+    return quick(FORMULA, data, 0.75, weights="u", draws=3000, **OPTIONS)
+
+
+def slab_draws(fit):
+    priors, zeta2 = fit._posterior.problem.priors, fit.idata[0.75]["posterior"]["zeta2"].to_numpy()
+    return slab_probability(zeta2, priors.a, priors.b, priors.r, priors.a0 / priors.b0)
+
+
+@pytest.mark.parametrize(("sampler", "draws"), [("gibbs", 12_000), ("nuts", 1000)])
+def test_sampler_agrees_with_the_collapsed_sweep(data, collapsed, sampler, draws):
+    other = quick(FORMULA, data, 0.75, weights="u", sampler=sampler, draws=draws, tune=500, **OPTIONS)
+    assert_same_posterior(other.idata[0.75], collapsed.idata[0.75])
+    assert_same_mean(slab_draws(other), slab_draws(collapsed))
+    labels = [list(fit.idata[0.75]["posterior"]["coefficient"].values) for fit in (other, collapsed)]
+    assert labels[0] == labels[1]
+    assert np.abs(other.predict() - collapsed.predict()).max().item() < 0.06
+
+
+def test_weights_act_as_repeated_rows(data, collapsed):
+    repeated = data.loc[data.index.repeat(data.u)]
+    fit = quick(FORMULA, repeated, 0.75, draws=3000, **OPTIONS)
+    np.testing.assert_allclose(fit._posterior.problem.priors.b, collapsed._posterior.problem.priors.b, rtol=1e-6)
+    assert_same_posterior(fit.idata[0.75], collapsed.idata[0.75])
+    assert fit.loo(0.75).se == pytest.approx(collapsed.loo(0.75).se, rel=0.03)
+
+
+def test_weights_enter_the_learning_rate():
+    data = mixed_data(600).assign(u=lambda own: np.where(own.x > 0.5, 4, 1))
+    data["y"] = np.random.default_rng(0).normal(size=600) * np.where(data.x > 0.5, 1, 5)
+    rates = [
+        quick("y ~ 1", rows, 0.5, draws=5, weights=weights).learning_rate[0.5]
+        for rows, weights in ((data, "u"), (data.loc[data.index.repeat(data.u)], None), (data, None))
+    ]
+    assert rates[0] == pytest.approx(rates[1], rel=1e-9) and rates[0] != pytest.approx(rates[2], rel=0.02)
+
+
+def test_inclusion_is_the_mean_of_gamma(collapsed):
+    gamma = collapsed.idata[0.75]["posterior"]["gamma"].mean(["chain", "draw"]).to_series()
+    assert gamma.pop("z:linear") == 1
+    inclusion = pd.Series({":".join(key): value for key, value in collapsed.inclusion()[0.75].items()})
+    pd.testing.assert_series_equal(inclusion, gamma, atol=0.03, check_names=False, check_index_type=False)

@@ -1,0 +1,106 @@
+"""The declared models, against closed forms and each other."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import integrate, stats
+
+import pymc_staq as staq
+from pymc_staq.model.declared import declared_in
+from pymc_staq.prior import slab_probability
+from tests.helpers import EVERY_TERM, GRID, curve_data, mixed_data
+
+SLOW = {"mode": "FAST_COMPILE"}
+
+
+@pytest.mark.parametrize("marginal", [False, True])
+def test_likelihood_is_the_asymmetric_laplace_to_the_power_kappa(marginal):
+    y, u, tau, kappa = np.array([0.7, -0.4]), np.array([1.0, 3.0]), 0.8, 0.4
+    with pm.Model() as model:
+        staq.ALDMixture("y", 0.1, tau, y, learning_rate=kappa, weights=u, marginal=marginal)
+    terms = [model["y"], model["tempering"], *([] if marginal else [model["w"]])]
+    logp, logs = model.compile_fn(model.logp(terms, sum=False), **SLOW), []
+    for delta2 in (0.5, 3.0):
+        point = {"delta2_log__": np.array(np.log(delta2))}
+        if marginal:
+            logs.append(sum(map(np.sum, logp(point))))
+        else:
+            grid = np.linspace(-12, 6, 400)
+            values = [logp(point | {"w_log__": np.full(2, log_w)}) for log_w in grid]
+            rows = integrate.trapezoid(np.exp([normal + w for normal, _, w in values]), grid, axis=0)
+            logs.append(np.log(rows).sum() + values[0][1])
+        logs[-1] -= kappa * u @ (np.log(delta2) - delta2 * (y - 0.1) * (tau - (y < 0.1)))
+    assert logs[0] == pytest.approx(logs[1], abs=1e-6)
+
+
+def test_marginal_prior_is_the_hierarchys(rng):
+    data, prior = curve_data(40), staq.NBPSS(a=3, a0=1, b0=3)
+    formula, options = "y ~ s(x, k=5) + lin(z, select=False)", {"prior": prior, "learning_rate": 1}
+    full, marginal = (staq.build_model(formula, data, 0.5, marginal, **options) for marginal in (False, True))
+    priors = declared_in(full)[0][0].problem.priors
+    zeta2, gamma = pm.draw([full["zeta2"], full["gamma"]], 3000, random_seed=rng, **SLOW)
+    own = pm.draw(marginal["zeta2"], 3000, random_seed=rng, **SLOW)
+    assert (stats.ks_2samp(zeta2, own).pvalue > 1e-3).all()
+
+    slab, spike = (stats.betaprime(0.5, 3, scale=2 * priors.b * r).pdf(zeta2) for r in (1, priors.r))
+    weight = np.array([0.25, 0.25, 1])
+    density = weight * slab + (1 - weight) * spike
+    np.testing.assert_allclose(pm.logp(marginal["zeta2"], zeta2[0]).eval(**SLOW), np.log(density[0]))
+    chance = slab_probability(zeta2, priors.a, priors.b, priors.r, 1 / 3)[:, :2]
+    np.testing.assert_allclose(chance, (weight * slab / density)[:, :2])
+    assert np.abs(chance.mean(axis=0) - gamma[:, :2].mean(axis=0)).max() < 0.02
+
+
+def test_sparse_and_dense_predictors_agree(rng):
+    data, etas, beta = mixed_data(200), [], None
+    for marginal in (False, True):
+        with pm.Model() as model:
+            eta = staq.predictor(EVERY_TERM, data, neighbours={"region": GRID}, marginal=marginal)
+        beta = rng.normal(size=model["beta"].type.shape) if beta is None else beta
+        etas.append(eta.eval({model["beta"]: beta}, **SLOW))
+    np.testing.assert_allclose(*etas, atol=1e-10)
+
+
+def test_model_is_complete_pymc():
+    model = staq.build_model("y ~ s(x, k=5)", curve_data(40), 0.9, precision_prior=(3, 3), learning_rate=1)
+    assert {rv.name for rv in model.free_RVs} == {"beta", "zeta2", "gamma", "psi2", "omega", "delta2", "w"}
+    assert model.coords["part"] == ("x:linear", "x:nonlinear")
+    assert np.isfinite(model.compile_logp(**SLOW)(model.initial_point()))
+    y = pm.sample_prior_predictive(20, model=model, random_seed=0, compile_kwargs=SLOW)["prior_predictive"]["y"]
+    assert y.shape == (1, 20, 40) and np.isfinite(y).all()
+    assert "zeta2 --> beta" in pm.model_to_mermaid(model)
+
+
+def test_blocks_refuse_what_would_misalign_rows():
+    data = curve_data(20)
+    with pm.Model():
+        with pytest.raises(ValueError, match=r"missing values \(x: 1\)"):
+            staq.predictor("y ~ s(x)", data.assign(x=data.x.mask(data.index == 3)))
+        eta = staq.predictor("y ~ s(x)", data)
+        with pytest.raises(ValueError, match="own name="):
+            staq.predictor("y ~ s(z)", data)
+        with pytest.raises(ValueError, match="missing value in row 3"):
+            staq.ALDMixture("y", eta, 0.5, data.y.mask(data.index == 3))
+        with pytest.raises(ValueError, match="observed has 19"):
+            staq.ALDMixture("y", eta, 0.5, data.y[1:])
+        with pytest.raises(ValueError, match="positive"):
+            staq.ALDMixture("y", eta, 0.5, data.y, weights=np.zeros(20))
+        with pytest.raises(ValueError, match=r"0\.9"):
+            staq.ALDMixture("y", eta, 90, data.y)
+
+
+@pytest.mark.parametrize(
+    ("term", "b", "r"), [("lin(x)", (118, 136), (4e-4, 6e-4)), ("s(x)", (2.5, 3.1), (2e-3, 2.5e-3))]
+)
+def test_elicitation_meets_its_probability_statements(rng, term, b, r):
+    data = pd.DataFrame({"x": np.linspace(0, 1, 400), "y": rng.normal(size=400)})
+    problem = declared_in(staq.build_model(f"y ~ {term}", data, 0.5, preset="paper"))[0][0].problem
+    priors, placed = problem.priors, problem.design.parts[-1]
+    assert b[0] < priors.b[-1] < b[1] and r[0] < priors.r[-1] < r[1]
+
+    z = placed.term.design(placed.term.read(data))[:, placed.local]
+    zeta2 = rng.gamma(0.5, 2 * priors.b[-1] / rng.gamma(5, size=40_000))
+    supremum = np.abs(z @ rng.normal(size=(z.shape[1], 40_000))).max(axis=0) * np.sqrt(zeta2)
+    assert np.mean(supremum <= 0.1) == pytest.approx(0.1, abs=0.006)
+    assert np.mean(supremum * np.sqrt(priors.r[-1]) <= 0.1) == pytest.approx(0.9, abs=0.006)

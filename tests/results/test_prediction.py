@@ -1,0 +1,121 @@
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pymc_staq.results import prediction
+from tests.helpers import curve_data, quick
+
+
+def test_a_row_gets_one_value_however_it_is_asked_for(mixed, mixed_fit, monkeypatch):
+    expected, band = mixed_fit.predict(), mixed_fit.credible_band()
+    monkeypatch.setattr(prediction, "CELLS", 3000)
+    for rows in (mixed, mixed[7:8], mixed.sample(frac=1, random_state=0), mixed.drop(columns="y"), mixed[:0]):
+        pd.testing.assert_frame_equal(mixed_fit.predict(rows), expected.loc[rows.index])
+    pd.testing.assert_frame_equal(mixed_fit.credible_band(mixed[::-1])[1], band[1][::-1])
+    pd.testing.assert_frame_equal(
+        mixed_fit.predict(mixed.astype({"year": float, "id": str, "g": "category"})), expected
+    )
+
+
+def test_share_under_each_quantile_is_its_level(mixed, mixed_fit):
+    np.testing.assert_allclose(mixed_fit.predict().ge(mixed.y, axis=0).mean(), [0.1, 0.5, 0.9], atol=0.04)
+
+
+def test_draws_give_the_prediction_and_the_band(mixed, mixed_fit):
+    draws = mixed_fit.predict_draws(mixed[10:15])
+    assert draws.sizes == {"tau": 3, "chain": 2, "draw": 200, "row": 5} and list(draws.row) == [10, 11, 12, 13, 14]
+    np.testing.assert_allclose(draws.mean(["chain", "draw"]).T, mixed_fit.predict(mixed[10:15]))
+    expected = draws.quantile([0.1, 0.9], ["chain", "draw"]).transpose("quantile", "row", "tau")
+    np.testing.assert_allclose(mixed_fit.credible_band(mixed[10:15], prob=0.8), expected)
+
+
+def test_missing_covariate_gives_nan(mixed, mixed_fit):
+    rows = mixed[:3].assign(x=[0.5, np.nan, 0.5], g=["a", "a", None])
+    for table in (mixed_fit.predict(rows), *mixed_fit.credible_band(rows), mixed_fit.exceedance(47, rows)):
+        assert table.iloc[:, 0].isna().tolist() == [False, True, True]
+    assert mixed_fit.predict(rows.assign(x=np.nan)).isna().all(axis=None)
+
+
+def test_extrapolation_is_linear_and_warns_once():
+    data = curve_data()
+    fit = quick("y ~ s(x) + s(z)", data)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        line = fit.predict(pd.DataFrame({"x": data.x.max() + np.array([-1e-6, 0, 1, 2]), "z": 0.5}))[0.5]
+    assert (
+        len(caught) == 1 and "'x' has 2 rows outside" in str(caught[0].message) and "'z'" not in str(caught[0].message)
+    )
+    np.testing.assert_allclose(np.diff(line) / [1e-6, 1, 1], line[3] - line[2], rtol=1e-3)
+
+
+def test_unseen_levels(mixed, mixed_fit):
+    for column, level in (("g", "d"), ("year", 2030), ("region", 99)):
+        with pytest.raises(ValueError, match=f"'{column}' has an unseen level in row 0 .*{level}"):
+            mixed_fit.predict(mixed[:1].assign(**{column: level}))
+    row = mixed[:1]
+    effect = mixed_fit.effect("id").query("id == @row.id[0]")["mean"].to_numpy()
+    np.testing.assert_allclose(mixed_fit.predict(row.assign(id=999)), mixed_fit.predict(row) - effect)
+
+
+def test_close_levels_never_cross():
+    data = curve_data(40)
+    fit = quick("y ~ s(x)", data, [0.5, 0.501, 0.502], draws=20)
+    assert (fit.predict_draws().mean(["chain", "draw"]).diff("tau") < 0).any()
+    for table in (fit.predict(), *fit.credible_band()):
+        assert (np.diff(table) >= 0).all()
+
+
+def test_summary_and_effects_add_up_to_the_prediction(mixed):
+    fit = quick("y ~ v + C(year) + s(x) + fct(g)", mixed, draws=20)
+    mean, curve = fit.summary().loc[0.5, "mean"], fit.effect("x")
+    expected = (
+        mean["Intercept"] + 901 * mean["v"] + mean["C(year)[T.2018]"] + curve["mean"] + fit.effect("g")["mean"][1]
+    )
+    np.testing.assert_allclose(fit.predict(curve[["x"]].assign(v=901, year=2018, g="b"))[0.5], expected)
+    linear = fit.effect("x", "linear")
+    np.testing.assert_allclose(linear["mean"] + fit.effect("x", "nonlinear")["mean"], curve["mean"], atol=1e-12)
+    np.testing.assert_allclose(np.diff(linear["mean"]) / np.diff(linear["x"]), mean["x (linear)"])
+
+
+def test_effect_tables(mixed_fit):
+    assert list(mixed_fit.effect("x:z").columns) == ["tau", "x", "z", "mean", "lower", "upper"]
+    spatial, random, total = (mixed_fit.effect("region", part) for part in ("spatial", "random", "total"))
+    assert (len(spatial), len(random), len(total)) == (75, 72, 75)
+    both = pd.concat([spatial, random]).groupby(["tau", "region"])["mean"].sum()
+    np.testing.assert_allclose(total["mean"], both)
+    with pytest.raises(ValueError, match="did you mean 'region'"):
+        mixed_fit.effect("regoin")
+    with pytest.raises(ValueError, match="no part 'nonlinear'"):
+        mixed_fit.effect("z", "nonlinear")
+    with pytest.raises(ValueError, match="prob"):
+        mixed_fit.effect("z", prob=95)
+
+
+def test_exceedance_interpolates_and_marks_its_bounds():
+    predicted = pd.DataFrame([[1.0, 2.0, 4.0]] * 5 + [[3.0] * 3], columns=[0.1, 0.5, 0.9], index=list("abcdef"))
+    result = prediction.exceedance(predicted, [0, 1, 3, 4, 9, 3])
+    np.testing.assert_allclose(result["probability"], [0.9, 0.9, 0.3, 0.1, 0.1, 0.1])
+    assert result["bound"].tolist() == ["at least", "", "", "", "at most", ""]
+    for bad in (np.nan, "60", [1, 2]):
+        with pytest.raises(ValueError, match="threshold"):
+            prediction.exceedance(predicted, bad)
+
+
+def test_exceedance_matches_the_true_probability(rng):
+    data = pd.DataFrame({"x": rng.uniform(size=3000)})
+    fit = quick("y ~ x", data.assign(y=2 * data.x + rng.normal(size=3000)), [0.1, 0.3, 0.5, 0.7, 0.9], draws=40)
+    np.testing.assert_allclose(fit.exceedance(1.0)["probability"], stats.norm.sf(1 - 2 * data.x), atol=0.05)
+
+
+def test_prediction_holds_no_rows_by_draws_array(monkeypatch):
+    fit, rows = quick("y ~ s(x)", curve_data()), pd.DataFrame({"x": np.linspace(0.1, 0.9, 100_000)})
+    monkeypatch.setattr(prediction, "CELLS", 50_000)
+    tracemalloc.start()
+    fit.predict(rows), fit.credible_band(rows)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 100_000 * 20 * 8  # Less than the dense design, which is a tenth of the draws.

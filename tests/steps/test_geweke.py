@@ -1,0 +1,103 @@
+"""Joint-distribution tests (Geweke 2004).
+
+Parameters and data from the PyMC model's own prior are a draw from their joint law. A right sampler, alternated with
+fresh data, keeps them so. Many short independent chains give paired differences with an exact mean of zero, so no
+autocorrelation has to be estimated.
+"""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_staq as staq
+from pymc_staq.model.declared import declared_in
+from pymc_staq.steps.system import conversions
+
+TAU, KAPPA = 0.75, 0.5
+XI, SIGMA2 = (1 - 2 * TAU) / (TAU * (1 - TAU)), 2 / (TAU * (1 - TAU))
+SMALL = "y ~ s(x, k=6) + lin(near_x) + fct(g) + lin(z, select=False)", 15
+LARGE = "y ~ lin(x) + re(id)", 72  # Too many levels for the collapsed move.
+
+
+def build(formula, n):
+    rng = np.random.default_rng(0)
+    x, weights = rng.uniform(size=n), np.tile([1.0, 2.0, 3.0], n // 3)  # κΣu = n, so there is no potential.
+    data = pd.DataFrame(
+        {"y": rng.normal(size=n), "x": x, "near_x": x + 0.1 * rng.normal(size=n), "z": rng.normal(size=n)}
+    )
+    data = data.assign(g=np.arange(n) % 3, id=np.arange(n) % 66)
+    with pm.Model() as model:
+        eta = staq.predictor(formula, data, prior=staq.NBPSS(c=0.5, alpha=0.15, a=4, a0=2, b0=3))
+        staq.ALDMixture("y", eta, TAU, data.y, learning_rate=KAPPA, weights=weights, precision_prior=(6, 1.5))
+    return model, declared_in(model)[0][0].problem, KAPPA * weights
+
+
+def statistics(draws, problem, x, power):
+    """Functions of the parameters and the data, one row for each chain. Each level of the hierarchy has a pivot."""
+    beta, zeta2, gamma, w, precision = (
+        *(draws[k] for k in ("beta", "zeta2", "gamma", "w")),
+        draws["delta2"][:, None] * power,
+    )
+    residual = draws["y"] - beta @ x.T
+    noise = (residual - XI * w) * np.sqrt(precision / (SIGMA2 * w))
+    squares = np.column_stack([np.mean(beta[:, part.columns] ** 2, axis=1) for part in problem.design.parts])
+    ratio = np.where(gamma, 1, problem.priors.r)
+    return {
+        "log zeta2": np.log(zeta2),
+        "log zeta2, squared": np.log(zeta2 / problem.priors.b) ** 2,
+        "gamma": gamma,
+        "log psi2": np.log(draws["psi2"]),
+        "omega": draws["omega"],
+        "omega with gamma": (draws["omega"] - 0.4) * (gamma - 0.4),
+        "zeta2's pivot": np.log(zeta2 / (ratio * draws["psi2"])),
+        "zeta2's pivot, bounded": np.tanh(zeta2 / (ratio * draws["psi2"])),
+        "beta's pivot": squares / zeta2,
+        "neighbouring coefficients": np.tanh(beta[:, 1:-1] * beta[:, 2:])[:, :8],
+        "log delta2": np.log(draws["delta2"]),
+        "log delta2, squared": np.log(draws["delta2"] / 4) ** 2,
+        "w's pivot": np.mean(w * precision, axis=1),
+        "noise": noise.mean(axis=1),
+        "noise, squared": np.mean(noise**2, axis=1),
+        "noise with the effects": np.mean(noise * np.tanh(beta[:, 1:] @ x[:, 1:].T), axis=1),
+        "check loss": np.mean(precision * residual * (TAU - (residual < 0)), axis=1),
+    }
+
+
+@pytest.mark.parametrize(
+    ("sampler", "design", "chains"),
+    [("gibbs", SMALL, 1500), ("collapsed", SMALL, 3000), ("collapsed", LARGE, 1500)],
+    ids=["seven steps", "collapsed", "collapsed with a large part"],
+)
+def test_sampler_keeps_the_joint_distribution(rng, sampler, design, chains):
+    model, problem, power = build(*design)
+    x = np.hstack([term.dense_design(term.read(problem.frame)) for term in problem.design.terms])
+    values = pm.draw(model.basic_RVs, chains, random_seed=rng, mode="FAST_COMPILE")
+    before = {variable.name: value for variable, value in zip(model.basic_RVs, values, strict=True)}
+    after = {name: value.copy() for name, value in before.items()}
+    methods = staq.steps.gibbs(model) if sampler == "gibbs" else [staq.steps.Collapsed(model=model, sweeps=2)]
+    responses = [move.system.rows.y for step in methods for move in step._moves if hasattr(move.system, "rows")]
+    free = [(rv.name, model.rvs_to_values[rv].name, *conversions(model, rv)) for rv in model.free_RVs]
+    for step in methods:
+        step.rng = rng
+
+    for chain in range(chains):
+        point = {key: np.asarray(forward(before[name][chain])) for name, key, forward, _ in free}
+        y = before["y"][chain]
+        for iteration in range(5):
+            if iteration:
+                w, precision = np.exp(point["w_log__"]), power * np.exp(point["delta2_log__"])
+                y = rng.normal(x @ point["beta"] + XI * w, np.sqrt(SIGMA2 * w / precision))
+            for response in responses:
+                response[:] = y
+            for step in methods:
+                point, _ = step.step(point)
+        after["y"][chain] = y
+        for name, key, _, backward in free:
+            after[name][chain] = backward(point[key])
+
+    assert not any(np.array_equal(before[name], after[name]) for name in before), "a variable never moved"
+    old, new = (statistics(draws, problem, x, power) for draws in (before, after))
+    changes = {name: (new[name] - old[name]).reshape(chains, -1) for name in old}
+    scores = {name: np.abs(d.mean(0) / (d.std(0) + 1e-12)).max() * np.sqrt(chains) for name, d in changes.items()}
+    assert max(scores.values()) < 4, {name: round(score, 1) for name, score in scores.items() if score >= 4}
