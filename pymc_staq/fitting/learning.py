@@ -46,13 +46,15 @@ def _pilot_residuals(problem: Problem, tau: float, kappa: float, precision_prior
     """The residuals of a short run's mean. Its seed is fixed, so that κ depends on the data alone."""
     rng, layout = np.random.default_rng(0), problem.layout
     state, work = start(problem, tau, rng, in_slab=True), allocate(layout)
-    rows = Rows(problem.y, kappa * problem.weights, tau, precision_prior[0], precision_prior[1] * problem.unit)
+    state.beta[:] -= problem.priors.mean
+    y = problem.y - problem.priors.mean[0]
+    rows = Rows(y, kappa * problem.weights, tau, precision_prior[0], precision_prior[1] * problem.unit)
     total = np.zeros_like(state.beta)
     for done in range(PILOT_TUNE + PILOT_SWEEPS):
         sweep(rng, layout, problem.priors, rows, state, work, 1, True)
         if done >= PILOT_TUNE:
             total += state.beta
-    residuals(layout, problem.y, total / PILOT_SWEEPS, work)
+    residuals(layout, y, total / PILOT_SWEEPS, work)
     return work.residual
 
 

@@ -1,7 +1,7 @@
 """The coefficients' Gaussian conditional: the paper's step 1, for all parts at once.
 
-β ~ Normal(P⁻¹b, P⁻¹), with P = XᵀWX + diag(prior precision) = LLᵀ and b = h + precision · prior mean. So
-β = L⁻ᵀ(y + z), where y = L⁻¹b and z is standard normal. L has three tiers:
+β ~ Normal(P⁻¹h, P⁻¹), with P = XᵀWX + diag(prior precision) = LLᵀ and h = XᵀW(response − ξw). So
+β = L⁻ᵀ(y + z), where y = L⁻¹h and z is standard normal. L has three tiers:
 
 1. the lone coefficients, whose block of P is diagonal and needs no factorising;
 2. the other coupled coefficients;
@@ -22,8 +22,8 @@ PRECISION, ROOTS, Y, Z, Y_LONE, Z_LONE = range(6)
 
 
 @kernel
-def _eliminate(layout: Layout, priors: Priors, work: Work, inflation: float) -> bool:
-    """Find L and y for the first two tiers. Leave what remains of XᵀWX and of b in work.corner[0]."""
+def _eliminate(layout: Layout, work: Work, inflation: float) -> bool:
+    """Find L and y for the first two tiers. Leave what remains of XᵀWX and of h in work.corner[0]."""
     gram, coupled, factor, border = work.gram, layout.coupled, work.factor, work.border
     precision, roots, y, y_lone = (
         work.vectors[PRECISION],
@@ -38,7 +38,7 @@ def _eliminate(layout: Layout, priors: Priors, work: Work, inflation: float) -> 
         for i in range(np.uint64(k), np.uint64(size)):
             column[i] = gram[max(at, coupled[i]), min(at, coupled[i])]
         column[k] = column[k] * (1.0 + inflation) + (precision[at] if k < lead else 0.0)
-        y[k] = work.h[at] + precision[at] * priors.mean[at]
+        y[k] = work.h[at]
     for i in range(lone):
         row = layout.lone_lo + i
         roots[i] = math.sqrt(gram[row, row] + precision[row])
@@ -91,7 +91,7 @@ def factorise(layout: Layout, priors: Priors, state: State, work: Work) -> None:
 
     # Where the response is fitted exactly, rounding in XᵀWX can exceed the prior's precision.
     inflation = 0.0
-    while not (_eliminate(layout, priors, work, inflation) and factorise_corner(layout, state.zeta2, work)):
+    while not (_eliminate(layout, work, inflation) and factorise_corner(layout, state.zeta2, work)):
         inflation = max(100.0 * inflation, 1e-14)
         if inflation > 1e-5:
             raise FloatingPointError("the coefficients' conditional precision is not positive definite")

@@ -62,6 +62,7 @@ class Priors(NamedTuple):
     b0: np.ndarray
     selected: np.ndarray
     mean: np.ndarray
+    """Non-zero for intercepts only. Kernels take β and the response less this, so a large level costs no digits."""
     precision: np.ndarray
 
 

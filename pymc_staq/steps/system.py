@@ -69,11 +69,11 @@ class System:
                 sizes[role] += variable.type.shape[0] if variable.ndim else 1
         self.state = State(*(np.zeros(size, np.int64 if role == "gamma" else float) for role, size in sizes.items()))
 
-        self._offset = None
+        self._mean, self._offset = self.priors.mean if predictors else np.zeros(0), None
         if response is not None:
             self._y, self._response_name = response.values(), response.observed.name
             power = response.learning_rate * response.weights
-            self.rows = Rows(self._y.copy(), power, response.tau, response.shape, response.rate)
+            self.rows = Rows(self._y - self._mean.sum(), power, response.tau, response.shape, response.rate)
             if any(len(problem.y) != len(self._y) for problem in self._problems):
                 raise ValueError(f"a predictor of {self._response_name!r} does not have its {len(self._y)} rows")
             if (rest := offset(response, predictors)) is not None:
@@ -97,8 +97,9 @@ class System:
     def read(self, point: Point) -> None:
         for role, name, _, place, _, from_point in self._bindings:
             getattr(self.state, role)[place] = from_point(point[name])
+        self.state.beta[:] -= self._mean
         if self._offset is not None:
-            np.subtract(self._y, self._offset(point), out=self.rows.y)
+            np.subtract(self._y, self._offset(point) + self._mean.sum(), out=self.rows.y)
             if not np.isfinite(self.rows.y).all():
                 raise FloatingPointError(f"your own terms in the quantile of {self._response_name!r} are not finite")
 
@@ -106,7 +107,8 @@ class System:
         """Put fresh arrays in the point: earlier draws may still refer to the old ones."""
         for role, name, dtype, place, to_point, _ in self._bindings:
             if role in roles:
-                point[name] = np.asarray(to_point(getattr(self.state, role)[place]), dtype=dtype)
+                values = self.state.beta + self._mean if role == "beta" else getattr(self.state, role)
+                point[name] = np.asarray(to_point(values[place]), dtype=dtype)
                 if not np.isfinite(point[name]).all():
                     raise FloatingPointError(f"the draw of {name!r} is not finite")
 

@@ -34,7 +34,7 @@ def test_plain_terms_match_linear_programming(rng):
     for tau in fit.quantiles:
         expected, own = smf.quantreg("food ~ income + C(town)", data).fit(q=tau).params, fit.summary().loc[tau]
         assert set(own.index) == set(expected.index)
-        assert (np.abs(own["mean"] - expected) < own["sd"]).all()
+        assert (np.abs(own["mean"] - expected[own.index]) < own["sd"]).all()
 
 
 def test_few_distinct_values_give_a_smaller_basis():

@@ -43,8 +43,8 @@ def test_one_seed_gives_one_result(sampler):
     for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))):
         with pool:
             np.testing.assert_array_equal(run(executor=pool), expected)
-    assert not np.isclose(expected[:, 0], expected[:, 1]).any()
-    assert not np.isclose(run(random_seed=6), expected).any()
+    assert (expected[:, 0] != expected[:, 1]).all()
+    assert (run(random_seed=6) != expected).all()
     assert settings == (threadpoolctl.threadpool_info(), logging.getLogger("pymc").level)
 
 

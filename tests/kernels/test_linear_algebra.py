@@ -39,7 +39,7 @@ def test_products_and_the_conditional_mean_match_dense_algebra(rng, formula, n):
         precision = priors.precision.copy()
         for placed, zeta2 in zip(problem.design.parts, state.zeta2, strict=True):
             precision[placed.columns] = 1 / zeta2
-        mean = np.linalg.solve(x.T * weights @ x + np.diag(precision), h + precision * priors.mean)
+        mean = np.linalg.solve(x.T * weights @ x + np.diag(precision), h)
         before = state.beta.copy()
         gaussian.factorise(layout, priors, state, work)
         gaussian.draw_beta(rng, layout, state, work, -1.0)  # A pure reflection through the mean.

@@ -63,7 +63,7 @@ def test_sparse_and_dense_predictors_agree(rng):
 
 
 def test_model_is_complete_pymc():
-    model = staq.build_model("y ~ s(x, k=5)", curve_data(40), 0.9, precision_prior=(3, 3), learning_rate=1)
+    model = staq.build_model("y ~ s(x, k=5)", curve_data(40), 0.8, precision_prior=(3, 3), learning_rate=1)
     assert {rv.name for rv in model.free_RVs} == {"beta", "zeta2", "gamma", "psi2", "omega", "delta2", "w"}
     assert model.coords["part"] == ("x:linear", "x:nonlinear")
     assert np.isfinite(model.compile_logp(**SLOW)(model.initial_point()))
@@ -91,9 +91,10 @@ def test_blocks_refuse_what_would_misalign_rows():
 
 
 @pytest.mark.parametrize(
-    ("term", "b", "r"), [("lin(x)", (118, 136), (4e-4, 6e-4)), ("s(x)", (2.5, 3.1), (2e-3, 2.5e-3))]
+    ("term", "b", "r"), [("lin(x)", (150.8, 151.8), (4.40e-4, 4.45e-4)), ("s(x)", (2.5, 3.1), (2e-3, 2.5e-3))]
 )
 def test_elicitation_meets_its_probability_statements(rng, term, b, r):
+    # For the line, quadrature gives b = 151.34 and r = 4.427e-4.
     data = pd.DataFrame({"x": np.linspace(0, 1, 400), "y": rng.normal(size=400)})
     problem = declared_in(staq.build_model(f"y ~ {term}", data, 0.5, preset="paper"))[0][0].problem
     priors, placed = problem.priors, problem.design.parts[-1]

@@ -32,7 +32,7 @@ def logp(model):
 def point(model):
     """A typical point, with parts in both the spike and the slab."""
     point, step = model.initial_point(), steps.Collapsed(model=model, rng=0)
-    while set(point["gamma"]) != {0, 1}:
+    while set(point["gamma"]) != {0, 1} or not point["beta"].all():
         point, _ = step.step(point)
     return point
 

@@ -89,7 +89,7 @@ def test_sampler_keeps_the_joint_distribution(rng, sampler, design, chains):
                 w, precision = np.exp(point["w_log__"]), power * np.exp(point["delta2_log__"])
                 y = rng.normal(x @ point["beta"] + XI * w, np.sqrt(SIGMA2 * w / precision))
             for response in responses:
-                response[:] = y
+                response[:] = y - problem.priors.mean[0]
             for step in methods:
                 point, _ = step.step(point)
         after["y"][chain] = y

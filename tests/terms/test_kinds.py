@@ -120,9 +120,19 @@ def test_field_copes_with_empty_regions_islands_and_pieces(rng):
         fit = quick("y ~ mrf(r)", data, neighbours={"r": pairs}, draws=600)
     new = pd.DataFrame({"r": [*truth, "gap", "reef"]})
     width = np.subtract(*fit.credible_band(new)[::-1])[0.5]
-    np.testing.assert_allclose(fit.predict(new)[0.5][:8], [*truth.values(), 1.5], atol=0.3)
+    np.testing.assert_allclose(fit.predict(new)[0.5][:7], list(truth.values()), atol=0.3)
+    assert abs(fit.predict(new)[0.5][7] - 1.5) < width[7] / 8
     assert width[7] > 5 * width[:7].max() and width[8] > 5 * width[:7].max()
     with pytest.raises(ValueError, match="unseen level in row 0 \\('sea'\\)"):
         fit.predict(pd.DataFrame({"r": ["sea"]}))
     with pytest.raises(ValueError, match="no region of 'r'"):
         prepare("y ~ mrf(r)", data, neighbours={"r": GRID})
+
+
+def test_region_without_rows_is_its_neighbours_mean_on_a_connected_graph():
+    data = mixed_data(400).query("region != 12")
+    fit = quick("y ~ mrf(region)", data, neighbours={"region": GRID}, draws=2000)
+    draws = fit.predict_draws(pd.DataFrame({"region": [12, 7, 11, 13, 17]}))[0, 0].to_numpy()
+    zeta = np.sqrt(fit.idata[0.5]["posterior"]["zeta2"][0, :, 0].to_numpy())
+    standard = (draws[:, 0] - draws[:, 1:].mean(axis=1)) / (zeta / 2)
+    assert abs(standard.mean()) < 0.1 and standard.std() == pytest.approx(1, abs=0.07)

@@ -1,0 +1,87 @@
+"""Effective samples per CPU second of every sampler, on one posterior.
+
+    python -m tests.benchmarks.speed [madrid.csv] [--k 9] [--samplers collapsed,gibbs,nuts,nutpie]
+
+Each sampler gets a fresh process, one thread and two chains. CPU time includes tuning and leaves out compiling.
+ESS is over β and log ζ². Without a path, the data are simulated.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+import pymc_staq as staq
+from pymc_staq.results.convergence import diagnose
+from tests.benchmarks.common import load, markdown
+
+CHAINS = 2
+
+
+def own_sampler(sampler, formula, data, tau, kappa):
+    def run(draws, tune=None):
+        options = {"chains": CHAINS, "cores": 1, "learning_rate": kappa, "random_seed": 1, "progressbar": False}
+        return staq.fit(formula, data, tau, sampler=sampler, draws=draws, tune=tune, **options).idata[tau]
+
+    run(2, 0)
+    return lambda: run(5000 if sampler == "collapsed" else 20_000)
+
+
+def gradient_sampler(sampler, formula, data, tau, kappa):
+    model = staq.build_model(formula, data, tau, marginal=True, learning_rate=kappa)
+    if sampler == "nuts":
+        options = {"model": model, "chains": CHAINS, "cores": 1, "random_seed": 1, "progressbar": False}
+        options |= {"step": pm.NUTS(model=model), "compute_convergence_checks": False, "nuts_sampler": "pymc"}
+        pm.sample(1, tune=0, **options)
+        return lambda: pm.sample(1000, tune=500, **options)
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
+    options = {"adaptation": "low_rank"} if sampler == "nutpie-low-rank" else {}
+    return lambda: nutpie.sample(compiled, draws=1000, chains=CHAINS, cores=1, seed=1, progress_bar=False, **options)
+
+
+def measure(sampler, *problem):
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        began = time.perf_counter()
+        run = (own_sampler if sampler in ("collapsed", "gibbs") else gradient_sampler)(sampler, *problem)
+        compiling, began = time.perf_counter() - began, time.process_time()
+        posterior = run()["posterior"]
+        seconds = time.process_time() - began
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    draws = np.concatenate([posterior["beta"].to_numpy(), np.log(posterior["zeta2"].to_numpy())], axis=-1)
+    table = diagnose(draws, range(draws.shape[-1]), tail=True)
+    return {
+        "worst bulk ESS/s": table.ess_bulk.min() / seconds,
+        "median": table.ess_bulk.median() / seconds,
+        "worst tail": table.ess_tail.min() / seconds,
+        "CPU s": seconds,
+        "set-up and compiling s": compiling,
+        "peak MB": round(memory),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("csv", nargs="?")
+    parser.add_argument("--k", type=int, help="functions in each spline (default: the package's)")
+    parser.add_argument("--tau", type=float, default=0.9)
+    parser.add_argument("--learning-rate", type=lambda text: text if text == "auto" else float(text), default=1.0)
+    parser.add_argument("--samplers", default="collapsed,gibbs,nuts,nutpie,nutpie-low-rank")
+    arguments, results = parser.parse_args(), {}
+    problem = (*load(arguments.csv, arguments.k), arguments.tau, arguments.learning_rate)
+    for sampler in arguments.samplers.split(","):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            results[sampler] = pool.submit(measure, sampler, *problem).result()
+    table = pd.DataFrame(results).T.rename_axis("sampler")
+    if "nutpie" in results:
+        table["worst, over nutpie's"] = table["worst bulk ESS/s"] / results["nutpie"]["worst bulk ESS/s"]
+    print(markdown(table, 1))
