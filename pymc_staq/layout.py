@@ -10,6 +10,9 @@ from pymc_staq.kernels.records import CHUNK, Block, Layout, aligned
 from pymc_staq.kernels.simd import LANES
 from pymc_staq.terms.base import Term
 
+STRONG_CORRELATION = 0.7
+"""From here on, either of two columns explains half of the other's variance."""
+
 
 def _slots(basis: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Cover each row's non-zeros, left to right, with windows of four columns.
@@ -41,13 +44,28 @@ def _pair_orders(starts: list[np.ndarray]) -> np.ndarray:
     return order
 
 
+def _rivals(columns: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Pair each slope with the one it is most correlated with, if strongly. Any fixed choice would be valid."""
+    parts = [j for j, column in columns.items() if column.std() > 0]
+    trades = {}
+    if len(parts) > 1:
+        correlation = np.corrcoef([columns[j] for j in parts]) - np.eye(len(parts))
+        for own, other in enumerate(np.abs(correlation).argmax(axis=1)):
+            (j, k), rho = sorted([parts[own], parts[other]]), correlation[own, other]
+            if abs(rho) > STRONG_CORRELATION:
+                size = np.sqrt(2 * max(1 - abs(rho), 1e-4))
+                trades[j, k] = 1 / (size * columns[j].std()), -np.sign(rho) / (size * columns[k].std())
+    return np.array(list(trades), dtype=np.int64).reshape(-1, 2), np.array(list(trades.values())).reshape(-1, 2)
+
+
 def pack(terms: Iterable[tuple[Term, pd.DataFrame]]) -> Layout:
     """Lay out terms, each evaluated on its table. Terms on disjoint rows (``by`` a factor) share a slot."""
     starts: list[np.ndarray] = []
     values: list[np.ndarray] = []
     blocks: list[Block] = []
     maps: list[np.ndarray] = []
-    parts = []
+    parts: list[tuple[int, int, int]] = []
+    slopes: dict[int, np.ndarray] = {}
     raw_lo = lo = 0
     occupied = None
     for term, frame in terms:
@@ -61,6 +79,8 @@ def pack(terms: Iterable[tuple[Term, pd.DataFrame]]) -> Layout:
             used.append(len(starts) - 1)
         first = lo
         for part in term.parts:
+            if part.size == 1 and term.transform is not None:
+                slopes[len(parts)] = basis[:: len(frame) // 5000 + 1] @ term.transform[:, first - lo]
             parts.append((first, first + part.size, len(blocks)))
             first += part.size
         map_at = -1 if term.transform is None else sum(map(len, maps))
@@ -72,8 +92,7 @@ def pack(terms: Iterable[tuple[Term, pd.DataFrame]]) -> Layout:
 
     candidates = [(block.lo, block.hi) for block in blocks if block.map_at < 0 and block.diagonal]
     lone_lo, lone_hi = max(candidates, key=lambda run: run[1] - run[0], default=(0, 0))
-    slopes = [j for j, (first, end, _) in enumerate(parts) if end - first == 1]
-    singles = [parts[j][0] for j in slopes]
+    singles, (rivals, trades) = [parts[j][0] for j in slopes], _rivals(slopes)
     # Moved slot by slot, so that the largest array is never held twice.
     stacked = aligned((len(values), *values[0].shape))
     for slot in reversed(range(len(values))):
@@ -86,7 +105,9 @@ def pack(terms: Iterable[tuple[Term, pd.DataFrame]]) -> Layout:
         maps=np.concatenate(maps),
         parts=np.array(parts, dtype=np.int64).reshape(-1, 3),
         coupled=np.r_[np.setdiff1d(np.r_[0:lone_lo, lone_hi:lo], singles), singles].astype(np.uint32),
-        slopes=np.array(slopes, dtype=np.int64),
+        slopes=np.array(list(slopes), dtype=np.int64),
+        rivals=rivals,
+        trades=trades,
         lone_lo=lone_lo,
         lone_hi=lone_hi,
     )

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_staq.kernels.blas import TRANSPOSED, dgemv
 from pymc_staq.kernels.compiler import kernel
 from pymc_staq.kernels.records import Block, Layout, Work
-from pymc_staq.kernels.simd import LANES, fma, load, multiply, splat, total
+from pymc_staq.kernels.simd import LANES, add, load, multiply, store, total, totals
 
 
 @kernel
@@ -15,40 +15,40 @@ def block_at(layout: Layout, index: int) -> Block:
 
 
 @kernel
-def to_raw(layout: Layout, block: Block, beta: np.ndarray, lo: int, hi: int, theta: np.ndarray) -> None:
-    """Write the block's raw coefficients, as given by its whitened coefficients from `lo` to `hi` alone."""
+def add_effect(
+    layout: Layout, index: int, beta: np.ndarray, lo: int, hi: int, factor: float, theta: np.ndarray, out: np.ndarray
+) -> None:
+    """out += factor · X[:, lo:hi] β[lo:hi], for columns within one block. `theta` is scratch."""
+    block, n = block_at(layout, index), len(out)
+    # A slot may be shared with other blocks, and a window may reach into the next one.
+    for k in range(len(theta)):
+        theta[k] = 0.0
     if block.map_at < 0:
         for k in range(lo, hi):
-            theta[block.raw_lo + k - block.lo] = beta[k]
+            theta[block.raw_lo + k - block.lo] = factor * beta[k]
     else:
         columns, raw = layout.maps[block.map_at + lo - block.lo :], block.raw_hi - block.raw_lo
-        out = theta[block.raw_lo :]
-        dgemv((TRANSPOSED, hi - lo, raw, 1.0, columns, block.hi - block.lo, beta[lo:], 1, 0.0, out, 1))
-
-
-@kernel
-def raw_product(layout: Layout, slot_lo: int, slot_hi: int, theta: np.ndarray, out: np.ndarray) -> None:
-    """out = Rθ over a range of slots."""
-    n, starts, values = len(out), layout.starts, layout.values
-    if slot_hi - slot_lo == 1:
-        own = starts[slot_lo]
-        for i in range(n):
-            out[i] = total(multiply(load(values, (slot_lo * n + i) * LANES), load(theta, own[i])))
-        return
-    for i in range(n):
-        lanes = splat(0.0)
-        for s in range(np.uint64(slot_lo), np.uint64(slot_hi)):
-            lanes = fma(load(values, (np.int64(s) * n + i) * LANES), load(theta, starts[s, i]), lanes)
-        out[i] = total(lanes)
+        own = theta[block.raw_lo :]
+        dgemv((TRANSPOSED, hi - lo, raw, factor, columns, block.hi - block.lo, beta[lo:], 1, 0.0, own, 1))
+    for s in range(block.slot_lo, block.slot_hi):
+        values, starts = layout.values[s], layout.starts[s]
+        for group in range(n // LANES):
+            i = group * LANES
+            a = multiply(load(values, i * LANES), load(theta, starts[i]))
+            b = multiply(load(values, (i + 1) * LANES), load(theta, starts[i + 1]))
+            c = multiply(load(values, (i + 2) * LANES), load(theta, starts[i + 2]))
+            d = multiply(load(values, (i + 3) * LANES), load(theta, starts[i + 3]))
+            store(out, i, add(totals(a, b, c, d), load(out, i)))
+        for i in range(n - n % LANES, n):
+            out[i] += total(multiply(load(values, i * LANES), load(theta, starts[i])))
 
 
 @kernel
 def residuals(layout: Layout, y: np.ndarray, beta: np.ndarray, work: Work) -> None:
     """work.residual = y − Xβ."""
+    residual = work.residual
+    for i in range(len(y)):
+        residual[i] = y[i]
     for index in range(len(layout.blocks)):
         block = block_at(layout, index)
-        to_raw(layout, block, beta, block.lo, block.hi, work.theta)
-    residual = work.residual
-    raw_product(layout, layout.blocks[0, 4], len(layout.starts), work.theta, residual)
-    for i in range(len(y)):
-        residual[i] = y[i] - residual[i]
+        add_effect(layout, index, beta, block.lo, block.hi, -1.0, work.theta, residual)

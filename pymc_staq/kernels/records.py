@@ -47,6 +47,10 @@ class Layout(NamedTuple):
     """The coefficients that the joint draw factorises: all but the lone ones, with those of `slopes` last."""
     slopes: np.ndarray
     """The parts that have a single coefficient."""
+    rivals: np.ndarray
+    """Pairs of slopes whose columns are strongly correlated."""
+    trades: np.ndarray
+    """For each pair, the changes in its two coefficients that change the fit least, by one in root mean square."""
     lone_lo: int
     lone_hi: int
     """A run of coefficients whose Gram matrix is diagonal (random intercepts), perhaps empty."""

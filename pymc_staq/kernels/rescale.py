@@ -1,7 +1,7 @@
-"""The rescaling move: stretch one part's ζ and coefficients together, with w, γ, ψ² and ω integrated out.
+"""Moves that stretch a part's ζ and coefficients together, with w, γ, ψ² and ω integrated out.
 
-Given w the data look several times more informative than they are, which is what slows ζ² down. This move holds
-β / ζ fixed and uses the asymmetric Laplace likelihood itself, so it crosses between spike and slab freely.
+Given w the data look several times more informative than they are, which is what slows ζ² down. These moves hold
+β / ζ fixed and use the asymmetric Laplace likelihood itself, so they cross between spike and slab freely.
 """
 
 import math
@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_staq.kernels.compiler import kernel
 from pymc_staq.kernels.hierarchy import log_prior, marginal_prior
-from pymc_staq.kernels.products import block_at, raw_product, to_raw
+from pymc_staq.kernels.products import add_effect
 from pymc_staq.kernels.records import Layout, Priors, Rows, State, Work
 from pymc_staq.kernels.simd import LANES, fma, load, maximum, multiply, splat, subtract, total
 from pymc_staq.kernels.slicing import TRIES, open_window, shrink_window
@@ -40,12 +40,10 @@ def _added_loss(rows: Rows, residual: np.ndarray, effect: np.ndarray, stretch: f
 @kernel
 def rescale_part(rng: Generator, layout: Layout, priors: Priors, rows: Rows, state: State, work: Work, j: int) -> None:
     """Slice-sample the part's log ζ² at a fixed β / ζ, and keep work.residual up to date."""
-    first, end, block = layout.parts[j, 0], layout.parts[j, 1], block_at(layout, layout.parts[j, 2])
-    theta, effect, residual = work.theta, work.by_row, work.residual
-    for k in range(len(theta)):
-        theta[k] = 0.0
-    to_raw(layout, block, state.beta, first, end, theta)
-    raw_product(layout, block.slot_lo, block.slot_hi, theta, effect)
+    first, end, effect, residual = layout.parts[j, 0], layout.parts[j, 1], work.by_row, work.residual
+    for i in range(len(effect)):
+        effect[i] = 0.0
+    add_effect(layout, layout.parts[j, 2], state.beta, first, end, 1.0, work.theta, effect)
 
     prior = marginal_prior(priors, j)
     level = log_prior(prior, state.zeta2[j], 0.0) - rng.standard_exponential()
@@ -59,5 +57,43 @@ def rescale_part(rng: Generator, layout: Layout, priors: Priors, rows: Rows, sta
                 state.beta[k] *= factor
             for i in range(len(residual)):
                 residual[i] -= stretch * effect[i]
+            return
+        lo, hi, shift = shrink_window(rng, lo, hi, shift)
+
+
+@kernel
+def trade_slopes(
+    rng: Generator, layout: Layout, priors: Priors, rows: Rows, state: State, work: Work, pair: int
+) -> None:
+    """Slice-sample along the line on which two correlated slopes stand in for each other.
+
+    Each keeps its |β / ζ|, given which β has ζ's own density. So one can enter the slab as the other leaves it.
+    """
+    j, k = layout.rivals[pair, 0], layout.rivals[pair, 1]
+    at_j, at_k, beta, zeta2 = layout.parts[j, 0], layout.parts[k, 0], state.beta, state.zeta2
+    if beta[at_j] == 0.0 or beta[at_k] == 0.0:
+        return
+    rate_j, rate_k = layout.trades[pair, 0] / beta[at_j], layout.trades[pair, 1] / beta[at_k]
+    effect, residual, squares = work.by_row, work.residual, 0.0
+    for i in range(len(effect)):
+        effect[i] = 0.0
+        squares += rows.power[i] ** 2
+    add_effect(layout, layout.parts[j, 2], beta, at_j, at_j + 1, rate_j, work.theta, effect)
+    add_effect(layout, layout.parts[k, 2], beta, at_k, at_k + 1, rate_k, work.theta, effect)
+
+    # About the likelihood's standard deviation along the line. It must not depend on β or ζ.
+    unit = 1.0 / (state.delta2[0] * math.sqrt(rows.tau * (1.0 - rows.tau) * squares))
+    prior_j, prior_k = marginal_prior(priors, j), marginal_prior(priors, k)
+    level = log_prior(prior_j, zeta2[j], 0.0) + log_prior(prior_k, zeta2[k], 0.0) - rng.standard_exponential()
+    lo, hi, shift = open_window(rng)
+    for _ in range(TRIES):
+        step = unit * shift
+        factor_j, factor_k = 1.0 + step * rate_j, 1.0 + step * rate_k
+        new_j, new_k = zeta2[j] * factor_j**2, zeta2[k] * factor_k**2
+        density = log_prior(prior_j, new_j, 0.0) + log_prior(prior_k, new_k, 0.0)
+        if density - state.delta2[0] * _added_loss(rows, residual, effect, step) >= level:
+            beta[at_j], beta[at_k], zeta2[j], zeta2[k] = beta[at_j] * factor_j, beta[at_k] * factor_k, new_j, new_k
+            for i in range(len(residual)):
+                residual[i] -= step * effect[i]
             return
         lo, hi, shift = shrink_window(rng, lo, hi, shift)

@@ -88,6 +88,21 @@ def total(_typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def totals(_typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sums of four vectors' lanes, as one vector."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        def fold(left: Any, right: Any, *picks: list[int]) -> Any:
+            masks = (ir.Constant(ir.VectorType(ir.IntType(32), LANES), pick) for pick in picks)
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        halves = (fold(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in (args[:2], args[2:]))
+        return fold(*halves, [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return _lanes(_lanes, _lanes, _lanes, _lanes), generate
+
+
+@intrinsic
 def fma(_typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c in each lane."""
 

@@ -1,11 +1,11 @@
-"""Neal's (2003) slice sampler for a shift of u = log ζ², with a fixed window and shrinkage."""
+"""Neal's (2003) slice sampler for a shift from the current point, with a fixed window and shrinkage."""
 
 from numpy.random import Generator
 
 from pymc_staq.kernels.compiler import kernel
 
 WIDTH = 30.0
-"""Wide enough to hold the spike and the slab at once; each doubling costs about one more evaluation."""
+"""On the scale of log ζ², wide enough to hold the spike and the slab at once; each doubling costs about one more evaluation."""
 
 TRIES = 200
 """By then the window is narrower than rounding, and the move stays where it is."""

@@ -11,7 +11,7 @@ from pymc_staq.kernels.hierarchy import draw_zeta2, redraw_hierarchy
 from pymc_staq.kernels.mixture import draw_delta2_without_w, draw_w
 from pymc_staq.kernels.products import residuals
 from pymc_staq.kernels.records import LARGEST_COLLAPSED, Layout, Priors, Rows, State, Work
-from pymc_staq.kernels.rescale import rescale_part
+from pymc_staq.kernels.rescale import rescale_part, trade_slopes
 from pymc_staq.kernels.slopes import collapse_slopes
 
 RELAXATION = -0.8
@@ -37,6 +37,8 @@ def sweep(
             state.delta2[0] = draw_delta2_without_w(rng, rows, work.residual)
         for j in range(parts):
             rescale_part(rng, layout, priors, rows, state, work, j)
+        for pair in range(len(layout.rivals)):
+            trade_slopes(rng, layout, priors, rows, state, work, pair)
         draw_w(rng, rows, work.residual, state.delta2[0], state.w, work.by_row)
         normal_equations(layout, rows, state, work)
         for j in range(parts):
