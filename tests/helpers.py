@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 import pymc_staq as staq
+from pymc_staq.prior import slab_probability
 
 GRID = pd.DataFrame([(i, j) for i in range(25) for j in (i + 1, i + 5) if j < 25 and (j % 5 or j - i == 5)])
 EVERY_TERM = (
@@ -38,6 +39,12 @@ def mixed_data(n, seed=0):
         region=rng.integers(0, 24, n),
     )
     return data.assign(y=data.y + 0.05 * data.v + (data.g == "b") + 0.3 * (data.region % 5))
+
+
+def slab_draws(fit):
+    """P(γ = 1 | ζ²) for each draw and part, at the fit's first level."""
+    priors, zeta2 = fit._posterior.problem.priors, fit.idata[fit.quantiles[0]]["posterior"]["zeta2"].to_numpy()
+    return slab_probability(zeta2, priors.a, priors.b, priors.r, priors.a0 / priors.b0)
 
 
 def mean_and_error(draws):

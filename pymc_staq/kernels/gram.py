@@ -46,8 +46,8 @@ def _accumulate(layout: Layout, rows: Rows, state: State, work: Work) -> None:
     for lo in range(0, n, CHUNK):
         hi, pair = min(lo + CHUNK, n), 0
         y, power, w, weights = rows.y[lo:hi], rows.power[lo:hi], state.w[lo:hi], work.by_row
-        for i in range(hi - lo):
-            weights[i] = unit * power[i] / w[i]
+        for k in range(hi - lo):
+            weights[k] = unit * power[k] / w[k]
         for s in range(slots):
             values, starts, order = (
                 layout.values[s, lo:],

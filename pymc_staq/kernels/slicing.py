@@ -5,7 +5,7 @@ from numpy.random import Generator
 from pymc_staq.kernels.compiler import kernel
 
 WIDTH = 30.0
-"""On the scale of log ζ², wide enough to hold the spike and the slab at once; each doubling costs about one more evaluation."""
+"""On the scale of log ζ², wide enough to hold spike and slab at once. Doubling it costs about one evaluation."""
 
 TRIES = 200
 """By then the window is narrower than rounding, and the move stays where it is."""

@@ -61,7 +61,7 @@ class Conjugacy:
 
     def parents(self, outputs: Iterable[TensorVariable]) -> set[TensorVariable]:
         """The model's random variables on which `outputs` depend directly."""
-        return set(ancestors(outputs, blockers=self._random)) & set(self._random)
+        return set(self._random).intersection(ancestors(outputs, blockers=self._random))
 
     def _dependents(self, variable: TensorVariable) -> list[TensorVariable]:
         return [term for term, parents in self._parents.items() if variable in parents]

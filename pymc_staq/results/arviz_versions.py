@@ -16,7 +16,7 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def from_groups(datasets: Mapping[str, xr.Dataset]) -> Any:
+def from_groups(datasets: Mapping[str, Any]) -> Any:
     return xr.DataTree.from_dict(dict(datasets)) if _TREES else az.InferenceData(**datasets)
 
 

@@ -60,7 +60,7 @@ def _evaluate(model: pm.Model, conjugacy: Conjugacy, tensor: TensorVariable, dra
     if missing := [variable.name for variable in variables if variable.name not in draws]:
         raise ValueError(f"idata's posterior lacks {listed(missing)}, on which the quantile depends")
     inputs = [variable.type() for variable in variables]
-    output = graph_replace([tensor], dict(zip(variables, inputs, strict=True)))[0]
+    output = graph_replace([tensor], list(zip(variables, inputs, strict=True)))[0]
     function = model.compile_fn(output, inputs=inputs, point_fn=False)
     arrays = [draws[v.name].transpose("chain", "draw", ...).to_numpy().astype(v.dtype) for v in variables]
     result = np.empty((draws.sizes["chain"], draws.sizes["draw"], rows))

@@ -83,6 +83,6 @@ class Collapsed(ClosedFormStep):
         fault = Conjugacy(record.model).fault(var)
         if fault is None:
             return Competence.IDEAL + 1  # PyMC's own step for Bernoulli variables is IDEAL, and wins ties.
-        if var is record.variables.get("beta") or var is record.variables.get("zeta2"):
+        if var in (record.variables.get("beta"), record.variables.get("zeta2")):
             raise refusal(var, fault)
         return Competence.INCOMPATIBLE

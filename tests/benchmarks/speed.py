@@ -25,27 +25,27 @@ from tests.benchmarks.common import load, markdown
 CHAINS = 2
 
 
-def own_sampler(sampler, formula, data, tau, kappa):
+def own_sampler(sampler, draws, formula, data, tau, kappa):
     def run(draws, tune=None):
         options = {"chains": CHAINS, "cores": 1, "learning_rate": kappa, "random_seed": 1, "progressbar": False}
         return staq.fit(formula, data, tau, sampler=sampler, draws=draws, tune=tune, **options).idata[tau]
 
     run(2, 0)
-    return lambda: run(5000 if sampler == "collapsed" else 20_000)
+    return lambda: run(draws * (5 if sampler == "collapsed" else 20))
 
 
-def gradient_sampler(sampler, formula, data, tau, kappa):
+def gradient_sampler(sampler, draws, formula, data, tau, kappa):
     model = staq.build_model(formula, data, tau, marginal=True, learning_rate=kappa)
     if sampler == "nuts":
         options = {"model": model, "chains": CHAINS, "cores": 1, "random_seed": 1, "progressbar": False}
         options |= {"step": pm.NUTS(model=model), "compute_convergence_checks": False, "nuts_sampler": "pymc"}
         pm.sample(1, tune=0, **options)
-        return lambda: pm.sample(1000, tune=500, **options)
+        return lambda: pm.sample(draws // 2, tune=400, **options)
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
     options = {"adaptation": "low_rank"} if sampler == "nutpie-low-rank" else {}
-    return lambda: nutpie.sample(compiled, draws=1000, chains=CHAINS, cores=1, seed=1, progress_bar=False, **options)
+    return lambda: nutpie.sample(compiled, draws=draws, chains=CHAINS, cores=1, seed=1, progress_bar=False, **options)
 
 
 def measure(sampler, *problem):
@@ -75,9 +75,10 @@ if __name__ == "__main__":
     parser.add_argument("--k", type=int, help="functions in each spline (default: the package's)")
     parser.add_argument("--tau", type=float, default=0.9)
     parser.add_argument("--learning-rate", type=lambda text: text if text == "auto" else float(text), default=1.0)
+    parser.add_argument("--draws", type=int, default=1000, help="for nutpie; the others get a fixed multiple")
     parser.add_argument("--samplers", default="collapsed,gibbs,nuts,nutpie,nutpie-low-rank")
     arguments, results = parser.parse_args(), {}
-    problem = (*load(arguments.csv, arguments.k), arguments.tau, arguments.learning_rate)
+    problem = (arguments.draws, *load(arguments.csv, arguments.k), arguments.tau, arguments.learning_rate)
     for sampler in arguments.samplers.split(","):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             results[sampler] = pool.submit(measure, sampler, *problem).result()

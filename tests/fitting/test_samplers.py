@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_staq as staq
-from pymc_staq.prior import slab_probability
-from tests.helpers import GRID, assert_same_mean, assert_same_posterior, mixed_data, quick
+from tests.helpers import GRID, assert_same_mean, assert_same_posterior, mixed_data, quick, slab_draws
 
 # A mild spike keeps the seven steps mixing, so that their Monte Carlo error can be trusted.
 OPTIONS = {"learning_rate": 0.5, "prior": staq.NBPSS(alpha=0.25, c=0.2), "neighbours": {"region": GRID[:12]}}
@@ -25,11 +24,6 @@ def data():
 @pytest.fixture(scope="module")
 def collapsed(data):
     return quick(FORMULA, data, 0.75, weights="u", draws=3000, **OPTIONS)
-
-
-def slab_draws(fit):
-    priors, zeta2 = fit._posterior.problem.priors, fit.idata[0.75]["posterior"]["zeta2"].to_numpy()
-    return slab_probability(zeta2, priors.a, priors.b, priors.r, priors.a0 / priors.b0)
 
 
 @pytest.mark.parametrize(("sampler", "draws"), [("gibbs", 12_000), ("nuts", 1000)])

@@ -29,7 +29,8 @@ def _limits(count: np.ndarray, tau: np.ndarray) -> np.ndarray:
 
 def _overall(ax: "Axes", under: np.ndarray, weights: np.ndarray, levels: np.ndarray, colours: np.ndarray) -> None:
     ax.axhline(0, color="black", linewidth=0.5)
-    ax.vlines(levels, *(_limits(weights.sum(), levels) - levels), colors=colours, alpha=0.3, linewidth=6)
+    lower, upper = _limits(weights.sum(), levels) - levels
+    ax.vlines(levels, lower, upper, colors=list(colours), alpha=0.3, linewidth=6)
     ax.scatter(levels, weights @ under / weights.sum() - levels, c=colours, s=16, zorder=3)
     ax.margins(x=0.12)
     ax.set_ylabel("share under, minus τ", fontsize=9)
