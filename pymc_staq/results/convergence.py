@@ -15,7 +15,7 @@ _ADVICE = {
     "collapsed": "raise sweeps or draws",
     "gibbs": "raise draws, or use sampler='collapsed', which mixes much faster",
     "nuts": "raise draws and tune, or use sampler='collapsed'",
-    "custom": "raise draws",
+    "custom": "raise draws, and target_accept if NUTS diverged",
 }
 
 

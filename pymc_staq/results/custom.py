@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_staq.messages import listed
 from pymc_staq.model.conjugacy import Conjugacy, offset
-from pymc_staq.model.declared import Predictor, Response
+from pymc_staq.model.declared import Predictor, Response, owner
 from pymc_staq.problem import Problem, joined_priors
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.posterior import Posterior
@@ -89,6 +89,8 @@ def from_model(model: pm.Model, idata: Any, name: str | None) -> tuple[Posterior
     symbols = ["beta", "zeta2", *["gamma"] * touched]
     names = {s: [str(own.variables[s].name) for own in predictors if s in own.variables] for s in symbols}
     names["delta2"] = [str(response.variables["delta2"].name)]
+    parents = conjugacy.parents([response.eta])
+    names["own"] = [str(rv.name) for rv in model.free_RVs if rv in parents and owner(rv) is None]
     groups = arviz_versions.groups(idata)
     for variable in (variable for variables in names.values() for variable in variables):
         if variable not in groups.get("posterior", ()):

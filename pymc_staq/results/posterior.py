@@ -23,7 +23,7 @@ class Posterior:
     precision_prior: tuple[float, float]
     names: dict[str, list[str]]
     """For each symbol, the variables that hold it: one for each predictor. "gamma" is here only if inclusion
-    cannot be computed from ζ²."""
+    cannot be computed from ζ², and "own" lists the user's variables that enter η."""
     observed: str
     own_terms: dict[float, np.ndarray] = field(default_factory=dict)
     """Draws of η − Xβ on the fitted rows, if the user's model made that non-zero."""
@@ -43,7 +43,7 @@ class Posterior:
         posterior = self.idata[tau]["posterior"]
         arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in self.names.get(symbol, [])]
         empty = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))
-        return np.concatenate([empty, *map(np.atleast_3d, arrays)], axis=-1)
+        return np.concatenate([empty, *(array.reshape(*empty.shape[:2], -1) for array in arrays)], axis=-1)
 
     def pooled(self, tau: float, symbol: str) -> np.ndarray:
         """An array of all chains' draws × entry."""
@@ -56,7 +56,8 @@ class Posterior:
         labels += [f"log zeta2[{label}]" for label in design.part_labels] + ["delta2"]
         for tau, idata in self.idata.items():
             arrays = [self.draws(tau, "beta"), np.log(self.draws(tau, "zeta2")), self.draws(tau, "delta2")]
-            tables[tau] = diagnose(np.concatenate(arrays, axis=-1), labels)
+            own = [name for name in self.names.get("own", []) for _ in range(idata["posterior"][name][0, 0].size)]
+            tables[tau] = diagnose(np.concatenate([*arrays, self.draws(tau, "own")], axis=-1), labels + own)
             statistics = arviz_versions.groups(idata).get("sample_stats")
             if statistics is not None and "diverging" in statistics:
                 divergences += int(statistics["diverging"].sum())

@@ -171,3 +171,11 @@ def test_other_models_and_altered_copies_are_left_to_pymc():
     assert assigned(model) == {"zeta2": "NUTS", "beta": "NUTS", "gamma": "BinaryGibbsMetropolis"}
     copy = pm.do(staq.build_model(FORMULA, DATA, 0.5, learning_rate=1), {"psi2": np.ones(2)})
     assert "Collapsed" not in assigned(copy).values()
+
+
+def test_verdict_covers_the_users_own_variables():
+    with pm.Model() as model:
+        own = pm.Normal("slopes", shape=(2, 1)).sum() * DATA.z.to_numpy()
+        staq.ALDMixture("y", staq.predictor(FORMULA, DATA) + own, 0.5, DATA.y)
+        idata = pm.sample(500, tune=0, step=pm.Metropolis([model["slopes"]], scaling=1e-3), **SAMPLING)
+    assert "for slopes at level 0.5" in repr(staq.Fit.from_model(model, idata))
