@@ -97,8 +97,13 @@ def demo(arguments: Namespace) -> None:
     result = staq.fit(simulate.FORMULA, data, [0.6, 0.8, 0.9], draws=500, tune=100, random_seed=1)
     table = result.inclusion()
     shown = table.map(lambda value: f"{value:.2f}{'*' if value >= 0.5 else ' '}")
-    shown["truth"] = ["real" if key in simulate.REAL_PARTS else "none" for key in table.index]
+    real, selected = table.index.isin(simulate.REAL_PARTS), table.to_numpy() >= 0.5
+    shown["truth"] = ["real" if own else "none" for own in real]
     print(f"\n{simulate.FORMULA}\n\nInclusion probabilities (* selected):\n{shown.to_string()}\n")
+    found, false = selected[real], selected[~real]
+    print(
+        f"Selected: {found.sum()} of {found.size} real effects, and {false.sum()} of {false.size} that are not there."
+    )
     print("Traffic only widens the spread, so its effect grows with the level and is slight at 0.6.")
     print(repr(result).splitlines()[-1])
     if arguments.out is not None:

@@ -29,9 +29,10 @@ SETS = {
     "mcycle": ("accel", ["times"], []),
     "engel": ("foodexp", ["income"], []),
 }
+SPLITS = {"mcycle": 10, "engel": 10}  # With so few rows, one split into folds decides several percent.
 
 
-def losses(path):
+def losses(path, split):
     warnings.simplefilter("ignore")
     response, numbers, factors = SETS[path.stem]
     data = pd.read_csv(path)[[response, *numbers, *factors]].dropna().reset_index(drop=True)
@@ -39,7 +40,7 @@ def losses(path):
     x, y = pd.get_dummies(data.drop(columns=response), columns=factors, drop_first=True, dtype=float), data[response]
     x = sm.add_constant((x - x.mean()) / x.std())
     predicted = {name: np.empty((len(data), len(LEVELS))) for name in ("pymc-staq", "QuantReg", "trees")}
-    for train, test in KFold(5, shuffle=True, random_state=0).split(data):
+    for train, test in KFold(5, shuffle=True, random_state=split).split(data):
         fit = staq.fit(
             formula, data.loc[train], LEVELS, draws=300, tune=50, chains=1, cores=1, random_seed=1, progressbar=False
         )
@@ -51,7 +52,7 @@ def losses(path):
             trees = HistGradientBoostingRegressor(loss="quantile", quantile=tau, random_state=0)
             predicted["trees"][test, i] = trees.fit(x.loc[train], y[train]).predict(x.loc[test])
     return {
-        (path.stem, tau): {name: mean_pinball_loss(y, own[:, i], alpha=tau) for name, own in predicted.items()}
+        (path.stem, tau, split): {name: mean_pinball_loss(y, own[:, i], alpha=tau) for name, own in predicted.items()}
         for i, tau in enumerate(LEVELS)
     }
 
@@ -59,8 +60,13 @@ def losses(path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    paths = [parser.parse_args().folder / f"{name}.csv" for name in SETS]
+    folder = parser.parse_args().folder
+    tasks = [(folder / f"{name}.csv", split) for name in SETS for split in range(SPLITS.get(name, 1))]
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        table = pd.DataFrame({key: row for rows in pool.map(losses, paths) for key, row in rows.items()}).T
+        results = pool.map(losses, *zip(*tasks, strict=True))
+        splits = pd.DataFrame({key: row for rows in results for key, row in rows.items()}).T
+    splits = splits.rename_axis(["data", "τ", "split"])
+    table = splits.groupby(["data", "τ"], sort=False).mean()
     ratios = {f"over {name}": table["pymc-staq"] / table[name] for name in ("QuantReg", "trees")}
-    print(markdown(table[["pymc-staq"]].assign(**ratios).rename_axis(["data", "τ"])))
+    ratios["over QuantReg, worst split"] = (splits["pymc-staq"] / splits["QuantReg"]).groupby(["data", "τ"]).max()
+    print(markdown(table[["pymc-staq"]].assign(**ratios)))

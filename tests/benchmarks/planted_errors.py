@@ -15,7 +15,7 @@ from pathlib import Path
 
 # ruff: noqa: E501
 ROOT = Path(__file__).parents[2]
-SEVEN, SWEEP = "seven or step_draws", "keeps and collapsed"
+SEVEN, SWEEP = "seven or models_conditional", "keeps and collapsed"
 ERRORS = {
     "step 1: ζ² for 1/ζ² in the precision": ("gaussian", "k] = 1.0 / state.zeta2[j]", "k] = state.zeta2[j]", SEVEN),
     "step 2: the GIG's order is off by 1/2": ("hierarchy", "0.5 * (1 - (parts", "0.5 * (2 - (parts", SEVEN),
