@@ -1,8 +1,8 @@
 """Plant an error in each kernel in turn, in a copy of the checkout, and show which tests catch it.
 
-    python -m tests.benchmarks.planted_errors [WORD]
+    python -m tests.benchmarks.planted_errors [WORD ...]
 
-WORD picks the errors whose name holds it. The status is 1 if any error goes unnoticed.
+Words pick the errors whose name holds one of them. The status is 1 if any error goes unnoticed.
 """
 
 import re
@@ -15,7 +15,7 @@ from pathlib import Path
 
 # ruff: noqa: E501
 ROOT = Path(__file__).parents[2]
-SEVEN, SWEEP = "seven or models_conditional", "keeps and collapsed"
+SEVEN, SWEEP = "seven or models_conditional", "(keeps and collapsed) or collapsed_slopes"
 ERRORS = {
     "step 1: ζ² for 1/ζ² in the precision": ("gaussian", "k] = 1.0 / state.zeta2[j]", "k] = state.zeta2[j]", SEVEN),
     "step 2: the GIG's order is off by 1/2": ("hierarchy", "0.5 * (1 - (parts", "0.5 * (2 - (parts", SEVEN),
@@ -56,7 +56,7 @@ def catchers(name):
 
 
 if __name__ == "__main__":
-    names, missed = [name for name in ERRORS if all(word in name for word in sys.argv[1:])], False
+    names, missed = [name for name in ERRORS if any(word in name for word in sys.argv[1:] or [""])], False
     print("| planted error | caught by |\n| --- | --- |")
     with ThreadPoolExecutor(2) as pool:
         for name, tests in zip(names, pool.map(catchers, names), strict=True):

@@ -16,11 +16,11 @@ from pymc_staq.steps.system import conversions
 
 TAU, KAPPA = 0.75, 0.5
 XI, SIGMA2 = (1 - 2 * TAU) / (TAU * (1 - TAU)), 2 / (TAU * (1 - TAU))
-SMALL = "y ~ s(x, k=6) + lin(near_x) + fct(g) + lin(z, select=False)", 15
-LARGE = "y ~ lin(x) + re(id)", 72  # Too many levels for the collapsed move.
+SMALL = "y ~ s(x, k=6) + lin(near_x) + fct(g) + lin(z, select=False)", 15, 1.5
+LARGE = "y ~ lin(x) + re(id)", 72, 60  # Too many levels for the collapsed move; noisy, so that γ changes often.
 
 
-def build(formula, n):
+def build(formula, n, rate):
     rng = np.random.default_rng(0)
     x, weights = rng.uniform(size=n), np.tile([1.0, 2.0, 3.0], n // 3)  # κΣu = n, so there is no potential.
     data = pd.DataFrame(
@@ -29,12 +29,15 @@ def build(formula, n):
     data = data.assign(g=np.arange(n) % 3, id=np.arange(n) % 66)
     with pm.Model() as model:
         eta = staq.predictor(formula, data, prior=staq.NBPSS(c=0.5, alpha=0.15, a=4, a0=2, b0=3))
-        staq.ALDMixture("y", eta, TAU, data.y, learning_rate=KAPPA, weights=weights, precision_prior=(6, 1.5))
+        staq.ALDMixture("y", eta, TAU, data.y, learning_rate=KAPPA, weights=weights, precision_prior=(6, rate))
     return model, declared_in(model)[0][0].problem, KAPPA * weights
 
 
 def statistics(draws, problem, x, power):
-    """Functions of the parameters and the data, one row for each chain. Each level of the hierarchy has a pivot."""
+    """Functions of the parameters and the data, one row for each chain.
+
+    Each level of the hierarchy has a pivot. A heavy-tailed statistic would hide a gross error in its own variance.
+    """
     beta, zeta2, gamma, w, precision = (
         *(draws[k] for k in ("beta", "zeta2", "gamma", "w")),
         draws["delta2"][:, None] * power,
@@ -52,11 +55,14 @@ def statistics(draws, problem, x, power):
         "omega with gamma": (draws["omega"] - 0.4) * (gamma - 0.4),
         "zeta2's pivot": np.log(zeta2 / (ratio * draws["psi2"])),
         "zeta2's pivot, bounded": np.tanh(zeta2 / (ratio * draws["psi2"])),
-        "beta's pivot": squares / zeta2,
+        "zeta2's pivot, squared": np.log(zeta2 / (ratio * draws["psi2"])) ** 2,
+        "beta's pivot": np.tanh(squares / zeta2),
+        "beta's pivot, squared": np.tanh(np.log(squares / zeta2) ** 2),
         "neighbouring coefficients": np.tanh(beta[:, 1:-1] * beta[:, 2:])[:, :8],
         "log delta2": np.log(draws["delta2"]),
-        "log delta2, squared": np.log(draws["delta2"] / 4) ** 2,
+        "log delta2, squared": np.log(draws["delta2"]) ** 2,
         "w's pivot": np.mean(w * precision, axis=1),
+        "w's pivot with the weights": np.mean(w * precision * (power - 1), axis=1),
         "noise": noise.mean(axis=1),
         "noise, squared": np.mean(noise**2, axis=1),
         "noise with the effects": np.mean(noise * np.tanh(beta[:, 1:] @ x[:, 1:].T), axis=1),
