@@ -27,6 +27,8 @@ def rate_from_residuals(residual: np.ndarray, weights: np.ndarray, tau: float, s
     f is a difference quotient of quantiles with Hall and Sheather's bandwidth, widened until it clears any tie.
     κ has no upper bound: a wild response shrinks δ², and κ must grow to cancel that.
     """
+    if not np.isfinite(residual).all():  # A gamma draw with a NaN shape would never return.
+        raise FloatingPointError("the pilot run for the learning rate gave residuals that are not finite")
     z, v = stats.norm.ppf(tau), tau * (1 - tau)
     h = (1.96**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / weights.sum()) ** (1 / 3)
     most = DENSEST / max(robust.spread(residual, weights), FINEST * spread)

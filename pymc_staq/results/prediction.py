@@ -117,6 +117,8 @@ def predict_draws(rows: Rows) -> xr.DataArray:
 
 def exceedance(predicted: pd.DataFrame, threshold: Any) -> pd.DataFrame:
     """1 − F(threshold), with F linear between the sorted predicted quantiles."""
+    if isinstance(threshold, pd.Series) and not threshold.index.equals(predicted.index):
+        raise ValueError("threshold is a Series whose index is not the data's; align it, or pass an array")
     limit = np.asarray(threshold)
     if limit.dtype.kind not in "iuf" or limit.shape not in ((), (len(predicted),)) or not np.isfinite(limit).all():
         raise ValueError(f"threshold must be a finite number, or one for each of the {len(predicted)} rows")

@@ -21,6 +21,11 @@ def bspline_basis(x: np.ndarray, k: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), indices.ravel(), np.arange(0, values.size + 1, 4)), shape=(len(x), k))
 
 
+def distinct_values(x: np.ndarray) -> int:
+    """How many values a basis over x's range can tell apart. Closer ones would leave it only rounding error."""
+    return len(np.unique(np.round((x - x.min()) / (np.ptp(x) or 1.0), 5)))
+
+
 def split_transform(basis: sparse.csr_array, weights: np.ndarray, *, orthogonal: bool) -> np.ndarray:
     """Map [linear, non-linear] coefficients to B-spline coefficients, under a second-difference penalty.
 

@@ -31,7 +31,11 @@ def select(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
         if len(found) > 1:
             raise ValueError(f"{len(found)} columns in the data match {name!r}; give them distinct names")
         positions[name] = found[0]
-    return data.iloc[:, list(positions.values())].set_axis(list(positions), axis=1).copy()
+    frame = data.iloc[:, list(positions.values())].set_axis(list(positions), axis=1).copy()
+    for name in frame.columns[frame.dtypes == np.dtype(object)]:
+        if types.infer_dtype(frame[name]) in ("date", "datetime"):
+            frame[name] = pd.to_datetime(frame[name]).array
+    return frame
 
 
 def refuse_rows(column: pd.Series, bad: np.ndarray, fault: str, advice: str) -> None:

@@ -100,17 +100,21 @@ def build_plain(terms: Sequence[tuple[Argument, ...]], training: Training) -> Pl
     lowest, highest = (extreme.toarray().ravel() for extreme in (matrix.min(axis=0), matrix.max(axis=0)))
     if constant := [names[i] for i in np.flatnonzero(lowest == highest)[1:]]:
         raise ValueError(f"the always-in columns {listed(constant)} are constant; take them out of the formula")
+    if overflowing := [names[i] for i in np.flatnonzero(~np.isfinite(highest - lowest))]:
+        raise ValueError(f"the always-in columns {listed(overflowing)} overflow; change their units")
 
     share = training.weights / training.weights.sum()
     mean = share @ matrix
     mean[0] = 0.0
     shift = np.where(share @ (matrix != 0) > 0.5, mean, 0.0)
-    shifted, left = _standardise(matrix, shift, np.ones(len(names))), mean - shift
+    # In units of each column's size, so that no square overflows or underflows.
+    size = np.maximum(highest - shift, shift - lowest)
+    shifted, left = _standardise(matrix, shift, size), (mean - shift) / size
     covariance = (shifted.T @ (sparse.diags_array(share) @ shifted)).toarray() - np.outer(left, left)
-    scale = np.sqrt(np.diag(covariance))
-    _refuse_collinear((covariance / np.outer(scale, scale))[1:, 1:], names[1:])
+    sd = np.sqrt(np.diag(covariance))
+    _refuse_collinear((covariance / np.outer(sd, sd))[1:, 1:], names[1:])
     transform = np.eye(len(names))
-    transform[0] -= left / scale
+    transform[0] -= left / sd
     return Plain(
         label=INTERCEPT,
         covariates=tuple(covariates),
@@ -119,5 +123,5 @@ def build_plain(terms: Sequence[tuple[Argument, ...]], training: Training) -> Pl
         products=products,
         names=tuple(names),
         shift=shift,
-        scale=scale,
+        scale=size * sd,
     )

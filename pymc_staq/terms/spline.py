@@ -10,7 +10,7 @@ from scipy import sparse
 from pymc_staq import limits
 from pymc_staq.messages import warn
 from pymc_staq.terms.base import Covariate, Factor, Numeric, Part, Term, Training, Values, read_options
-from pymc_staq.terms.bspline import bspline_basis, cyclic_transform, split_transform
+from pymc_staq.terms.bspline import bspline_basis, cyclic_transform, distinct_values, split_transform
 from pymc_staq.terms.formula import Call
 
 DEFAULT_FUNCTIONS, PAPER_FUNCTIONS = 20, 9
@@ -73,7 +73,7 @@ def _spline(
 ) -> Spline:
     x, weights = x[weights > 0], weights[weights > 0]
     period, select = options["period"], options["select"]
-    distinct = len(np.unique(x if period is None else np.round(x / period % 1, 12) % 1))
+    distinct = distinct_values(x if period is None else np.round(x / period % 1, 9) % 1)
     if distinct < 2:
         raise ValueError(f"{label!r} is constant over its rows, so it has no curve; take it out of the formula")
     k = options["k"] or min(PAPER_FUNCTIONS if paper else DEFAULT_FUNCTIONS, max(distinct, 4))
@@ -84,7 +84,7 @@ def _spline(
         transform = split_transform(basis, weights, orthogonal=not paper)
         parts = [Part("linear", 1, select), Part("nonlinear", k - 2, select)]
         if distinct == 2:
-            warn(f"{label!r} has only two distinct values, so it gets a linear part alone")
+            warn(f"{label!r} has only two distinct values, to five digits of its range, so it gets a linear part alone")
             transform, parts = transform[:, :1], parts[:1]
     return Spline(
         label=label,

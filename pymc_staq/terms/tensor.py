@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pymc_staq import limits
 from pymc_staq.terms.base import Numeric, Part, Term, Training, Values, centred, read_options
-from pymc_staq.terms.bspline import bspline_basis, split_transform
+from pymc_staq.terms.bspline import bspline_basis, distinct_values, split_transform
 from pymc_staq.terms.formula import Call
 
 DEFAULT_FUNCTIONS = 7
@@ -35,7 +35,7 @@ class Tensor(Term):
 def _margin(
     covariate: Numeric, x: np.ndarray, k: int | None, weights: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    distinct = len(np.unique(x))
+    distinct = distinct_values(x)
     basis = bspline_basis(covariate.scaled(x), k or min(DEFAULT_FUNCTIONS, max(distinct, 4)))
     transform = split_transform(basis, weights, orthogonal=True)
     if distinct == 2:

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_staq as staq
 from pymc_staq.fitting.learning import rate_from_residuals
-from tests.helpers import assert_same_mean, curve_data, quick
+from tests.helpers import assert_same_mean, assert_same_posterior, curve_data, quick
 
 DATA = curve_data()
 
@@ -162,3 +162,16 @@ def test_priors_by_term_and_by_part():
 def test_levels_are_rounded_and_sorted():
     fit = quick("y ~ 1", DATA, [0.1 + 0.2, np.float32(0.1)], draws=5, learning_rate=1)
     assert fit.quantiles == list(fit.idata) == list(fit.models) == [0.1, 0.3]
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_covariates_of_any_size(unit):
+    fit, expected = (quick("y ~ z + s(x)", data) for data in (DATA.assign(x=DATA.x * unit, z=DATA.z * unit), DATA))
+    assert_same_posterior(fit.idata[0.5], expected.idata[0.5])
+
+
+@pytest.mark.filterwarnings("ignore:'x' has only two distinct values")
+@pytest.mark.parametrize("far", [1e3, 1e5, 1e9])
+def test_one_far_out_covariate_value_gives_a_fit(far):
+    data = DATA.assign(x=DATA.x.mask(DATA.index == 0, far))
+    assert np.mean(data.y < quick("y ~ s(x) + te(x, z)", data).predict()[0.5]) == pytest.approx(0.5, abs=0.05)

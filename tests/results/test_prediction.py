@@ -100,7 +100,7 @@ def test_exceedance_interpolates_and_marks_its_bounds():
     result = prediction.exceedance(predicted, [0, 1, 3, 4, 9, 3])
     np.testing.assert_allclose(result["probability"], [0.9, 0.9, 0.3, 0.1, 0.1, 0.1])
     assert result["bound"].tolist() == ["at least", "", "", "", "at most", ""]
-    for bad in (np.nan, "60", [1, 2]):
+    for bad in (np.nan, "60", [1, 2], predicted[0.5][::-1]):
         with pytest.raises(ValueError, match="threshold"):
             prediction.exceedance(predicted, bad)
 

@@ -99,6 +99,7 @@ def test_cyclic_spline_repeats_and_dates_stay_dates():
         0.5
     ]
     np.testing.assert_allclose(curve[[1, 2, 4]], curve[[0, 0, 3]], atol=1e-6)
+    pd.testing.assert_frame_equal(fit.predict(data.assign(date=data.date.dt.date)), fit.predict())
     assert fit.effect("date")["date"].iloc[[0, -1]].tolist() == data.date.iloc[[0, -1]].tolist()
 
 

@@ -74,7 +74,7 @@ def plot_calibration(posterior: Posterior, data: pd.DataFrame | None) -> "Figure
     under = y[:, None] <= prediction.predict(prediction.Rows(posterior, None if data is None else frame)).to_numpy()
     covariates = {own.expression.label: own for term in posterior.problem.design.terms for own in term.covariates}
     levels = np.array(posterior.quantiles)
-    colours = colormaps["viridis"](np.linspace(0.05, 0.8, len(levels)))
+    colours = colormaps["viridis"](np.linspace(0.05, 0.7, len(levels)))
     across = min(len(covariates) + 1, 3 if len(covariates) < 9 else 4)
     figure, axes = style.panels(math.ceil((len(covariates) + 1) / across), across, height=2.3)
     _overall(axes[0, 0], under, weights, levels, colours)

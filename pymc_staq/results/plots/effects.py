@@ -70,9 +70,11 @@ def _levels(ax: "Axes", table: pd.DataFrame, observed: Values, colour: str) -> N
 
 def _surface(ax: "Axes", table: pd.DataFrame, term: Term, observed: Values, limit: float) -> Any:
     """Filled contours of the mean, hatched where the band excludes zero."""
+    from matplotlib import ticker
+
     side = math.isqrt(len(table))
     x, z, mean, lower, upper = (table.iloc[:, i].to_numpy().reshape(side, side) for i in range(1, 6))
-    filled = ax.contourf(x, z, mean, levels=np.linspace(-limit, limit, 16), cmap="PuOr_r")
+    filled = ax.contourf(x, z, mean, levels=ticker.MaxNLocator(14).tick_values(-limit, limit), cmap="PuOr_r")
     if (clear := np.maximum(lower, -upper)).max() > 0:
         ax.contourf(x, z, clear, levels=[0, clear.max()], colors="none", hatches=["//"]).set(hatch_linewidth=0.3)
     ax.plot(
@@ -101,10 +103,12 @@ def _draw_term(axes: np.ndarray, posterior: Posterior, label: str, part: str, in
         if len(term.shown) == 2:
             filled = _surface(ax, table, term, observed, effect["mean"].abs().max() or 1.0)
             if ax is axes[-1]:
-                ax.figure.colorbar(filled, ax=ax, format="%.2g").ax.tick_params(labelsize=8)
+                ax.figure.colorbar(filled, ax=ax).ax.tick_params(labelsize=8)
         else:
             ax.axhline(0, color="black", linewidth=0.5)
             ax.sharey(axes[0])
+            ax.margins(y=0.08)
+            axes[0].set_ylabel(style.wrapped(f"effect on {posterior.problem.response}", 24), fontsize=9, **style.PLAIN)
             if isinstance(first, Factor):
                 _levels(ax, table, observed, colour)
                 name += ", ranked by effect" * (len(table) > MOST_LABELS)
@@ -130,5 +134,5 @@ def plot_effects(posterior: Posterior, part: str) -> "Figure":
         ax.remove()
     kind = {"total": "Effect", "nonlinear": "Non-linear effect"}.get(part, f"{part.capitalize()} effect")
     title = f"{kind} on the quantiles of {posterior.problem.response}: mean, 95% band and inclusion probability"
-    figure.suptitle(style.wrapped(title, max(34 * across, 52)), fontsize=10, **style.PLAIN)
+    figure.suptitle(style.wrapped(title, max(38 * across, 52)), fontsize=10, **style.PLAIN)
     return figure
