@@ -126,7 +126,7 @@ def fit_groups(
         warn(f"dropped {key.isna().sum()} of {len(key)} rows with missing values ({by}: {key.isna().sum()})")
 
     problems, errors, notes = {}, dict[Hashable, BaseException](), []
-    for group, rows in data.groupby(key.array, observed=True):
+    for group, rows in data.groupby(pd.Index(key), observed=True):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:

@@ -136,3 +136,10 @@ def test_groups_check_shared_input_once():
         staq.fit_groups("y ~ s(x)", stations(2), "staton")
     with pytest.raises(TypeError, match="did you mean 'draws'"):
         staq.fit_groups("y ~ s(x)", stations(2), "station", draw=3)
+
+
+@pytest.mark.parametrize("dtype", [int, float, "Int64", "category", bool])
+def test_groups_of_any_type_under_a_repeated_index(dtype):
+    data = pd.concat([curve_data(40, seed).assign(station=seed) for seed in (1, 0)]).astype({"station": dtype})
+    fits = staq.fit_groups("y ~ lin(x)", data, "station", **SHORT | {"chains": 1})
+    assert list(fits) == [0, 1] and fits.inclusion().index.tolist() == [(0, "x", "linear"), (1, "x", "linear")]
