@@ -37,7 +37,9 @@ class Rows:
         for term, values in zip(terms, self._values, strict=True):
             for covariate, x in zip(term.covariates, values, strict=False):
                 if isinstance(covariate, Numeric) and covariate in term.bounded and (count := covariate.outside(x)):
-                    outside[covariate.expression.label] = f"{count} row{'s' * (count > 1)} outside {covariate.range_text}"
+                    outside[covariate.expression.label] = (
+                        f"{count} row{'s' * (count > 1)} outside {covariate.range_text}"
+                    )
         if outside:
             which = "; ".join(f"{label!r} has {text}" for label, text in outside.items())
             warn(f"effects are continued linearly beyond the fitted range: {which}")

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from .cells import MISSING, Column
-from .dates import to_dates
-from .numeric import choose_decimal, survey, to_numbers
+from pymc_staq.tables.cells import MISSING, Column
+from pymc_staq.tables.dates import to_dates
+from pymc_staq.tables.numeric import choose_decimal, survey, to_numbers
 
 # Narrower than MISSING and matched in exact case, because "None", "Na" and "Nan" are real labels.
 _MISSING_LABELS = frozenset(

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from .cells import MISSING, Column
+from pymc_staq.tables.cells import MISSING, Column
 
 _DTYPE = "datetime64[us]"
 # strptime knows only the month names of the process's locale.

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from .cells import show
+from pymc_staq.tables.cells import show
 
 _SAMPLE_BYTES = 200_000
 # UTF-32 comes first, because its little-endian mark starts like that of UTF-16.

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from . import limits
-from .cells import Row
-from .numeric import is_number
+from pymc_staq.tables import limits
+from pymc_staq.tables.cells import Row
+from pymc_staq.tables.numeric import is_number
 
 # On a tie the earlier wins: commas turn up inside cells far more often than tabs or semicolons do.
 _DELIMITERS = "\t;|,"

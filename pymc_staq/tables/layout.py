@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 
-from . import limits
-from .cells import MISSING, SEPARATOR, STORED, Column, Row, show
-from .dates import is_date
-from .numeric import is_number
+from pymc_staq.tables import limits
+from pymc_staq.tables.cells import MISSING, SEPARATOR, STORED, Column, Row, show
+from pymc_staq.tables.dates import is_date
+from pymc_staq.tables.numeric import is_number
 
 _HEAD_ROWS = 200
 # Small blocks stay in the processor's cache, and are freed before the garbage collector visits them.

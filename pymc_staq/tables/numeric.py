@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from .cells import MISSING, SEPARATOR, STORED, Column, shapes_of
+from pymc_staq.tables.cells import MISSING, SEPARATOR, STORED, Column, shapes_of
 
 _GROUPING = " \u00a0\u202f\u2009'’"
 _MINUS = "−–"

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from . import limits
-from .cells import Column
-from .conversion import to_frame
-from .decoding import to_utf8
-from .delimited import split_rows
-from .layout import find_columns
-from .workbook import sheet_rows
+from pymc_staq.tables import limits
+from pymc_staq.tables.cells import Column
+from pymc_staq.tables.conversion import to_frame
+from pymc_staq.tables.decoding import to_utf8
+from pymc_staq.tables.delimited import split_rows
+from pymc_staq.tables.layout import find_columns
+from pymc_staq.tables.workbook import sheet_rows
 
 
 def read_table(

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-from . import limits
-from .cells import STORED, Row
+from pymc_staq.tables import limits
+from pymc_staq.tables.cells import STORED, Row
 
 _EXCEL_ROWS = 1_048_576
 _ZERO_PADDED = re.compile(r"00+")
