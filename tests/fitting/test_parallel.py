@@ -3,6 +3,7 @@
 import _thread
 import logging
 import multiprocessing
+import signal
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -46,6 +47,14 @@ def test_one_seed_gives_one_result(sampler):
     assert (expected[:, 0] != expected[:, 1]).all()
     assert (run(random_seed=6) != expected).all()
     assert settings == (threadpoolctl.threadpool_info(), logging.getLogger("pymc").level)
+
+
+@pytest.fixture(autouse=True)
+def usual_ctrl_c():
+    """A shell's background job starts with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 def interrupt_after(monkeypatch, count):
