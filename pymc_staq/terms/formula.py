@@ -46,7 +46,6 @@ class Call:
 class Formula:
     """A parsed formula. Each plain term is the product of its arguments."""
 
-    text: str
     response: Expression
     plain: tuple[tuple[Argument, ...], ...]
     calls: tuple[Call, ...]
@@ -174,4 +173,4 @@ def parse_formula(text: str) -> Formula:
         calls += selectable
         if not selectable:
             plain.append(tuple(factor for factor in factors if isinstance(factor, Argument)))
-    return Formula(text, response.expression, tuple(plain), tuple(calls))
+    return Formula(response.expression, tuple(plain), tuple(calls))
