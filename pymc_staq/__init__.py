@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from pymc_staq.fitting.groups import fit_groups
     from pymc_staq.model.predictor import predictor
     from pymc_staq.model.response import ALDMixture
-    from pymc_staq.prior import NBPSS
+    from pymc_staq.problem.prior import NBPSS
     from pymc_staq.results.fit import Fit, load
     from pymc_staq.tables import read_table
 
@@ -30,7 +30,7 @@ __all__ = [
 _HOMES = {
     "ALDMixture": "model.response",
     "Fit": "results.fit",
-    "NBPSS": "prior",
+    "NBPSS": "problem.prior",
     "build_model": "fitting.api",
     "fit": "fitting.api",
     "fit_groups": "fitting.groups",

@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 import pymc_staq as staq
-from pymc_staq.prior import slab_probability
+from pymc_staq.problem.prior import slab_probability
 
 GRID = pd.DataFrame([(i, j) for i in range(25) for j in (i + 1, i + 5) if j < 25 and (j % 5 or j - i == 5)])
 EVERY_TERM = (

@@ -8,9 +8,9 @@ from pathlib import Path
 import pandas as pd
 
 import pymc_staq as staq
-from pymc_staq import simulate
-from pymc_staq.atomic import staged
+from pymc_staq.cli import simulate
 from pymc_staq.cli.report import write_report
+from pymc_staq.support.atomic import staged
 from pymc_staq.tables import write_csv
 from pymc_staq.terms.formula import parse_formula
 

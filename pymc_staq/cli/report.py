@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pymc_staq.atomic import staged
+from pymc_staq.support.atomic import staged
 from pymc_staq.tables import write_csv
 
 if TYPE_CHECKING:

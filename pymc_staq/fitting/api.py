@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from pymc_staq import checks
 from pymc_staq.fitting.learning import learning_rates
 from pymc_staq.fitting.sampling import as_posterior, sample
 from pymc_staq.fitting.settings import check_settings, check_workers
-from pymc_staq.messages import warn
 from pymc_staq.model.standard import standard_model
-from pymc_staq.problem import PriorArgument, Problem, prepare
+from pymc_staq.problem.preparation import PriorArgument, Problem, prepare
 from pymc_staq.results.fit import Fit
+from pymc_staq.support import checks
+from pymc_staq.support.messages import warn
 
 FEWEST_BEYOND = 5
 

@@ -12,9 +12,9 @@ from pymc_staq.fitting.api import fit, warn_of_thin_tails
 from pymc_staq.fitting.progress import Progress, watch
 from pymc_staq.fitting.sampling import Sampled, as_posterior, is_whole, sample
 from pymc_staq.fitting.settings import Settings, check_settings, check_workers
-from pymc_staq.messages import listed, suggestion, warn
-from pymc_staq.problem import Problem, prepare
+from pymc_staq.problem.preparation import Problem, prepare
 from pymc_staq.results.fit import Fit
+from pymc_staq.support.messages import listed, suggestion, warn
 from pymc_staq.terms import columns
 from pymc_staq.terms.formula import parse_formula
 

@@ -16,10 +16,10 @@ from pymc_staq import steps
 from pymc_staq.fitting.settings import Settings
 from pymc_staq.fitting.starts import start
 from pymc_staq.model.standard import standard_model
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
 from pymc_staq.results import arviz_versions
 from pymc_staq.steps.system import conversions
-from pymc_staq.threads import Shared, one_blas_thread
+from pymc_staq.support.threads import Shared, one_blas_thread
 
 Groups = dict[str, xr.Dataset]
 

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import stats
 
-from pymc_staq import robust
 from pymc_staq.fitting.starts import start
 from pymc_staq.kernels.products import residuals
 from pymc_staq.kernels.records import Rows, allocate
 from pymc_staq.kernels.sweep import sweep
-from pymc_staq.problem import Problem
-from pymc_staq.threads import one_blas_thread
+from pymc_staq.problem.preparation import Problem
+from pymc_staq.support import robust
+from pymc_staq.support.threads import one_blas_thread
 
 PILOT_TUNE, PILOT_SWEEPS = 60, 200
 DENSEST = 10.0

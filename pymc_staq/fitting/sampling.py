@@ -10,11 +10,11 @@ from pymc_staq.fitting.job import Groups, Job
 from pymc_staq.fitting.learning import learning_rates
 from pymc_staq.fitting.progress import Progress, watch
 from pymc_staq.fitting.settings import Settings
-from pymc_staq.messages import listed, warn
 from pymc_staq.model.standard import observed_name
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.messages import listed, warn
 
 Sampled = dict[float, tuple[float, Groups]]
 """For each level: κ, and the ArviZ groups."""

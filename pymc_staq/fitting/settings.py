@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_staq import checks
-from pymc_staq.messages import listed
+from pymc_staq.support import checks
+from pymc_staq.support.messages import listed
 
 SAMPLERS = ("collapsed", "gibbs", "nuts")
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_staq import robust
 from pymc_staq.kernels.records import State
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
+from pymc_staq.support import robust
 
 
 def start(problem: Problem, tau: float, rng: np.random.Generator, *, in_slab: bool) -> State:

@@ -16,8 +16,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_staq.messages import listed
 from pymc_staq.model.declared import Predictor, Response, declared_in, owner
+from pymc_staq.support.messages import listed
 
 _CHILD = {"omega": "gamma", "gamma": "zeta2", "psi2": "zeta2", "zeta2": "beta"}
 

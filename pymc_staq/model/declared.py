@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_staq.kernels.simd import LANES
 from pymc_staq.model.declared import Predictor, declare
 from pymc_staq.model.marginal import marginal_variables
-from pymc_staq.problem import PriorArgument, Problem, prepare
+from pymc_staq.problem.preparation import PriorArgument, Problem, prepare
 
 DENSE_CELLS = 1_000_000
 """Up to this size of X, gradient samplers are faster with a dense matrix than with the sparse basis."""

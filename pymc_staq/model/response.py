@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_staq import checks, robust
 from pymc_staq.model.declared import Predictor, Response, declare, owner
+from pymc_staq.support import checks, robust
 from pymc_staq.terms import columns
 
 

@@ -4,7 +4,7 @@ import pymc as pm
 
 from pymc_staq.model.predictor import declare_predictor
 from pymc_staq.model.response import ALDMixture
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
 
 _RESERVED = frozenset(
     "beta beta_standardised zeta2 gamma psi2 omega delta2 w tempering coefficient part row chain draw sample tau "  # noqa: SIM905

@@ -11,12 +11,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_staq.messages import listed
 from pymc_staq.model.conjugacy import Conjugacy, offset
 from pymc_staq.model.declared import Predictor, Response, owner
-from pymc_staq.problem import Problem, joined_priors
+from pymc_staq.problem.preparation import Problem, joined_priors
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.messages import listed
 from pymc_staq.terms.design import Design
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.kernels.records import Priors
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Factor, Numeric, Part
 from pymc_staq.terms.design import TERM_CLASSES, Design

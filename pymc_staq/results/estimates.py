@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_staq.messages import suggestion
-from pymc_staq.prior import slab_probability
 from pymc_staq.results.convergence import diagnose
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.messages import suggestion
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Factor, Term
 from pymc_staq.terms.design import PlacedPart
@@ -32,14 +31,8 @@ def interval(draws: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
 
 def inclusion(posterior: Posterior) -> pd.DataFrame:
     priors, keys = posterior.problem.priors, [placed.key for placed in posterior.problem.design.parts]
-
-    def probabilities(tau: float) -> np.ndarray:
-        if "gamma" in posterior.names:
-            return posterior.pooled(tau, "gamma")
-        return slab_probability(posterior.pooled(tau, "zeta2"), priors.a, priors.b, priors.r, priors.a0 / priors.b0)
-
     index = pd.MultiIndex.from_tuples(keys, names=["term", "part"])
-    table = pd.DataFrame({tau: probabilities(tau).mean(axis=0) for tau in posterior.quantiles}, index=index)
+    table = pd.DataFrame({tau: posterior.slab_chances(tau).mean(axis=0) for tau in posterior.quantiles}, index=index)
     return table[priors.selected].rename_axis(columns="tau")
 
 

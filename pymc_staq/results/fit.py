@@ -9,12 +9,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_staq import checks
 from pymc_staq.model.standard import standard_model
 from pymc_staq.results import custom, estimates, likelihood, prediction, storage
 from pymc_staq.results.plots import calibration, effects, selection
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.results.prediction import Rows
+from pymc_staq.support import checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pymc_staq.messages import warn
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.convergence import diagnose
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.results.prediction import Rows
+from pymc_staq.support.messages import warn
 
 
 def _labelled(posterior: Posterior, tau: float, values: np.ndarray) -> xr.DataArray:

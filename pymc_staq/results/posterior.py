@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_staq import checks
-from pymc_staq.messages import listed
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.prior import slab_probability
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.convergence import Convergence, diagnose, judge
+from pymc_staq.support import checks
+from pymc_staq.support.messages import listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,13 @@ class Posterior:
     observed: str
     own_terms: dict[float, np.ndarray] = field(default_factory=dict)
     """Draws of η − Xβ on the fitted rows, if the user's model made that non-zero."""
+    relative_to: float | None = None
+    """If set, the other levels' parts are departures from this level's fit."""
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences for the report on how the rows were treated."""
+        return []
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -48,6 +56,13 @@ class Posterior:
     def pooled(self, tau: float, symbol: str) -> np.ndarray:
         """An array of all chains' draws × entry."""
         return np.concatenate(list(self.draws(tau, symbol)))
+
+    def slab_chances(self, tau: float) -> np.ndarray:
+        """P(γ = 1) given each draw, as pooled draw × part."""
+        if "gamma" in self.names:
+            return self.pooled(tau, "gamma")
+        priors = self.problem.priors
+        return slab_probability(self.pooled(tau, "zeta2"), priors.a, priors.b, priors.r, priors.a0 / priors.b0)
 
     @cached_property
     def convergence(self) -> Convergence:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_staq.messages import warn
 from pymc_staq.results.estimates import interval
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.messages import warn
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Numeric
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_staq import __version__
-from pymc_staq.atomic import staged
-from pymc_staq.problem import Problem
+from pymc_staq.problem.preparation import Problem
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.encoding import Arrays, decode, encode
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.atomic import staged
 from pymc_staq.terms.formula import parse_formula
 
 FORMAT, FORMAT_VERSION = "pymc-staq fit", 1

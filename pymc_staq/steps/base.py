@@ -9,11 +9,11 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.tensor import TensorVariable
 
-from pymc_staq.messages import listed
 from pymc_staq.model.conjugacy import Conjugacy
 from pymc_staq.model.declared import declared_in
 from pymc_staq.steps.system import Point, System
-from pymc_staq.threads import one_blas_thread
+from pymc_staq.support.messages import listed
+from pymc_staq.support.threads import one_blas_thread
 
 
 class Move(NamedTuple):

@@ -9,15 +9,15 @@ from numpy.random import Generator
 from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
-from pymc_staq import checks
 from pymc_staq.kernels.records import State
 from pymc_staq.kernels.sweep import sweep
-from pymc_staq.messages import listed, warn
 from pymc_staq.model.conjugacy import Conjugacy
 from pymc_staq.model.declared import owner
 from pymc_staq.steps.base import ClosedFormStep, Move, refusal
 from pymc_staq.steps.seven import SEVEN
 from pymc_staq.steps.system import System
+from pymc_staq.support import checks
+from pymc_staq.support.messages import listed, warn
 
 
 def default_sweeps(tau: float) -> int:

@@ -12,10 +12,10 @@ from scipy import special
 
 from pymc_staq.kernels.products import residuals
 from pymc_staq.kernels.records import Layout, Priors, Rows, State, Work, allocate
-from pymc_staq.layout import pack
 from pymc_staq.model.conjugacy import offset
 from pymc_staq.model.declared import Predictor, Response
-from pymc_staq.problem import joined_priors
+from pymc_staq.problem.packing import pack
+from pymc_staq.problem.preparation import joined_priors
 
 Point = dict[str, np.ndarray]
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_staq import limits
-from pymc_staq.messages import listed
+from pymc_staq.support import limits
+from pymc_staq.support.messages import listed
 from pymc_staq.terms import columns
 from pymc_staq.terms.columns import Level
 from pymc_staq.terms.expression import Expression

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_staq.messages import suggestion
+from pymc_staq.support.messages import suggestion
 
 Level = str | int | float
 _EPOCH = pd.Timestamp(0)

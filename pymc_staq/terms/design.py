@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple
 
-from pymc_staq import limits
-from pymc_staq.messages import suggestion
+from pymc_staq.support import limits
+from pymc_staq.support.messages import suggestion
 from pymc_staq.terms.base import Part, Term, Training
 from pymc_staq.terms.formula import Argument, Formula
 from pymc_staq.terms.levels import Levels, build_factor, build_random

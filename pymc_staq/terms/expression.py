@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_staq import limits
-from pymc_staq.messages import suggestion
+from pymc_staq.support import limits
+from pymc_staq.support.messages import suggestion
 from pymc_staq.terms.columns import numbers, refuse_rows
 
 NAME = r"[^\W\d][\w.]*"

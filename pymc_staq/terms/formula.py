@@ -13,7 +13,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from pymc_staq import limits
+from pymc_staq.support import limits
 from pymc_staq.terms.expression import NAME, QUOTED, Expression, called, parse
 
 _SELECTABLE = ("s", "lin", "fct", "re", "mrf", "te")

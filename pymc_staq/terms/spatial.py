@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pymc_staq import limits
-from pymc_staq.messages import listed, warn
+from pymc_staq.support import limits
+from pymc_staq.support.messages import listed, warn
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Factor, Part, Term, Training, centred, read_options, whitening
 from pymc_staq.terms.formula import Call

@@ -7,8 +7,8 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from pymc_staq import limits
-from pymc_staq.messages import warn
+from pymc_staq.support import limits
+from pymc_staq.support.messages import warn
 from pymc_staq.terms.base import Covariate, Factor, Numeric, Part, Term, Training, Values, read_options
 from pymc_staq.terms.bspline import bspline_basis, cyclic_transform, distinct_values, split_transform
 from pymc_staq.terms.formula import Call

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_staq import limits
+from pymc_staq.support import limits
 from pymc_staq.terms.base import Numeric, Part, Term, Training, Values, centred, read_options
 from pymc_staq.terms.bspline import bspline_basis, distinct_values, split_transform
 from pymc_staq.terms.formula import Call

@@ -13,7 +13,7 @@ import pandas as pd
 from distributed import Client, LocalCluster
 
 import pymc_staq as staq
-from pymc_staq import simulate
+from pymc_staq.cli import simulate
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)

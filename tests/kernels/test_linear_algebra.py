@@ -6,7 +6,7 @@ import pytest
 from pymc_staq.fitting.starts import start
 from pymc_staq.kernels import gaussian, gram, products
 from pymc_staq.kernels.records import CHUNK, Rows, allocate
-from pymc_staq.problem import prepare
+from pymc_staq.problem.preparation import prepare
 from tests.helpers import EVERY_TERM, GRID, mixed_data
 
 FORMULAS = [

@@ -7,8 +7,8 @@ from scipy import stats
 from pymc_staq.fitting.starts import start
 from pymc_staq.kernels import gaussian, gram, slopes
 from pymc_staq.kernels.records import Rows, allocate
-from pymc_staq.prior import slab_probability
-from pymc_staq.problem import prepare
+from pymc_staq.problem.preparation import prepare
+from pymc_staq.problem.prior import slab_probability
 from tests.helpers import mean_and_error
 
 

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import pymc_staq as staq
 from pymc_staq.model.declared import declared_in
-from pymc_staq.prior import slab_probability
+from pymc_staq.problem.prior import slab_probability
 from tests.helpers import EVERY_TERM, GRID, curve_data, mixed_data
 
 SLOW = {"mode": "FAST_COMPILE"}

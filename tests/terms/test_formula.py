@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_staq.problem import prepare
+from pymc_staq.problem.preparation import prepare
 from pymc_staq.terms.formula import parse_formula
 from tests.helpers import curve_data, mixed_data
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
-from pymc_staq.problem import prepare
+from pymc_staq.problem.preparation import prepare
 from pymc_staq.terms.bspline import bspline_basis
 from tests.helpers import GRID, curve_data, mixed_data, quick
 

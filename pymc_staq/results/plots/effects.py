@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_staq.messages import suggestion
 from pymc_staq.results import estimates
 from pymc_staq.results.plots import style
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.messages import suggestion
 from pymc_staq.terms.base import Factor, Numeric, Term, Values
 
 if TYPE_CHECKING:

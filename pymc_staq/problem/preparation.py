@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_staq import checks, robust
 from pymc_staq.kernels.records import Layout, Priors
-from pymc_staq.layout import pack
-from pymc_staq.messages import listed, warn
-from pymc_staq.prior import NBPSS, elicit
+from pymc_staq.problem.packing import pack
+from pymc_staq.problem.prior import NBPSS, elicit
+from pymc_staq.support import checks, robust
+from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.threads import one_blas_thread
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Term, Training, Values
 from pymc_staq.terms.design import Design, build_design
 from pymc_staq.terms.formula import parse_formula
-from pymc_staq.threads import one_blas_thread
 
 PriorArgument = NBPSS | Mapping[str | tuple[str, str], NBPSS] | None
 

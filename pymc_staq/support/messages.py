@@ -10,7 +10,7 @@ from types import FrameType
 
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside this package."""
-    package, level = str(Path(__file__).parent), 1
+    package, level = str(Path(__file__).parents[1]), 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
