@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
-from pymc_staq.model.standard import standard_model
-from pymc_staq.results import custom, estimates, likelihood, prediction, storage
+from pymc_staq.results import estimates, likelihood, prediction, storage
 from pymc_staq.results.plots import calibration, effects, selection
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.results.prediction import Rows
 from pymc_staq.support import checks
 
 if TYPE_CHECKING:
+    import pymc as pm
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -31,7 +31,7 @@ class Fit:
         self._posterior = _posterior
 
     @classmethod
-    def from_model(cls, model: pm.Model, idata: Any, response: str | None = None) -> "Fit":
+    def from_model(cls, model: "pm.Model", idata: Any, response: str | None = None) -> "Fit":
         """Make a fit from your own model, built with `predictor` and `ALDMixture`, and its draws.
 
         Parameters
@@ -42,6 +42,8 @@ class Fit:
         response : str, optional
             The name of one `ALDMixture`, if the model has several.
         """
+        from pymc_staq.results import custom  # It imports PyMC, which a fit can do without.
+
         posterior, model = custom.from_model(model, idata, response)
         result = cls(posterior)
         result.__dict__["models"] = dict.fromkeys(posterior.quantiles, model)
@@ -56,6 +58,7 @@ class Fit:
         report = [
             f"Additive quantile regression: {posterior.problem.formula}",
             f"{len(posterior.problem.y):,} rows; {posterior.sampler} sampler; learning rate {rates}",
+            *posterior.notes,
             "",
         ]
         if len(table):
@@ -84,8 +87,10 @@ class Fit:
         return dict(self._posterior.learning_rate)
 
     @cached_property
-    def models(self) -> dict[float, pm.Model]:
+    def models(self) -> dict[float, "pm.Model"]:
         """Each level's `pm.Model`."""
+        from pymc_staq.model.standard import standard_model
+
         own = self._posterior
         if own.sampler == "custom":
             raise ValueError("a model of your own is code, which a saved fit does not hold; build it again")
@@ -128,6 +133,12 @@ class Fit:
             Long, with the columns ``tau``, the covariate (two for ``te``), ``mean``, ``lower`` and ``upper``.
         """
         return estimates.effect(self._posterior, term, part, checks.probability(prob))
+
+    def dependence(self) -> pd.DataFrame:
+        """By level: the effective number of rows, and what was estimated about their dependence."""
+        from pymc_staq.results import dependence
+
+        return dependence.table(self._posterior)
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
         """Each row's posterior mean quantiles, one column for each level, sorted so that they never cross."""
@@ -197,6 +208,12 @@ class Fit:
         `data` needs the response too. Held-out rows are a sterner check than the fitted ones.
         """
         return calibration.plot_calibration(self._posterior, data)
+
+    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the autocorrelation of the residuals' signs, and the share of rows under each quantile along time."""
+        from pymc_staq.results.plots import residuals
+
+        return residuals.plot_residuals(self._posterior, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the rows that it was fitted to, as one NetCDF file. A failure leaves `path` as it was."""
