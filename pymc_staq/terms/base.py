@@ -172,7 +172,7 @@ class Training:
 
     def factor(self, argument: Argument, *, open: bool = False) -> tuple[Factor, np.ndarray]:
         column = argument.expression.evaluate(self.frame)
-        limits.check_coefficients(column.nunique(), f"the factor {column.name!r}")
+        limits.check_coefficients(len(columns.factorize(column)[1]), f"the factor {column.name!r}")
         levels = columns.levels(column)
         if len(levels) < 2:
             raise ValueError(f"column {column.name!r} is constant ({levels[0]!r}); take it out of the formula")

@@ -1,41 +1,25 @@
-"""Finding a table's columns, and reading them as numbers or as levels."""
+"""The one place where a column becomes numbers, instants or levels, for fitting, predicting and saving alike."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
+from datetime import date, timedelta
+from decimal import Decimal
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymc_staq.support.messages import suggestion
+from pymc_staq.terms.frames import as_frame, plain, select
+
+__all__ = ["as_frame", "select"]
 
 Level = str | int | float
-_EPOCH = pd.Timestamp(0)
-
-
-def select(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Copy the named columns. A header that differs only in case or surrounding spaces stands in, if unique."""
-    if not isinstance(data, pd.DataFrame):
-        raise ValueError(f"data must be a pandas DataFrame, not {type(data).__name__}; see read_table")
-
-    def loose(name: object) -> str:
-        return unicodedata.normalize("NFKC", str(name)).strip().casefold()
-
-    positions = {}
-    for name in names:
-        found = [i for i, column in enumerate(data.columns) if str(column) == name]
-        found = found or [i for i, column in enumerate(data.columns) if loose(column) == loose(name)]
-        if not found:
-            raise ValueError(f"column {name!r} is not in the data; {suggestion(name, data.columns)}")
-        if len(found) > 1:
-            raise ValueError(f"{len(found)} columns in the data match {name!r}; give them distinct names")
-        positions[name] = found[0]
-    frame = data.iloc[:, list(positions.values())].set_axis(list(positions), axis=1).copy()
-    for name in frame.columns[frame.dtypes == np.dtype(object)]:
-        if types.infer_dtype(frame[name]) in ("date", "datetime"):
-            frame[name] = pd.to_datetime(frame[name]).array
-    return frame
+_ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d.*)?)?"
+_ISO_ZONE = r"[T ]\d.*(?:Z|[+-]\d\d(?::?\d\d)?)$"
+_MISSING_ADVICE = "if it stands for a missing value, name it in read_table's na_values"
 
 
 def refuse_rows(column: pd.Series, bad: np.ndarray, fault: str, advice: str) -> None:
@@ -43,30 +27,110 @@ def refuse_rows(column: pd.Series, bad: np.ndarray, fault: str, advice: str) -> 
     if bad.any():
         first = column.iloc[[int(np.argmax(bad))]]
         more = f" and in {bad.sum() - 1} more" if bad.sum() > 1 else ""
-        raise ValueError(
-            f"column {column.name!r} {fault} in row {first.index[0]} ({first.tolist()[0]!r}){more}; {advice}"
-        )
+        shown = repr(first.tolist()[0])
+        shown = shown if len(shown) <= 80 else shown[:77] + "..."
+        raise ValueError(f"column {column.name!r} {fault} in row {first.index[0]} ({shown}){more}; {advice}")
+
+
+def values_of(column: pd.Series) -> pd.Series:
+    """The column in a plain type, with categories replaced by their values."""
+    column = plain(column)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    values = column.cat.categories.array.take(column.cat.codes.to_numpy(), allow_fill=True)
+    return plain(pd.Series(values, index=column.index, name=column.name))
 
 
 def is_date(column: pd.Series) -> bool:
-    return types.is_datetime64_any_dtype(column)
+    """Whether the column holds dates or times, in whichever type."""
+    return values_of(column).dtype.kind == "M"
+
+
+def is_duration(column: pd.Series) -> bool:
+    return values_of(column).dtype.kind == "m"
+
+
+def times(column: pd.Series) -> pd.Series | None:
+    """Dates, periods' starts or ISO 8601 text as pandas' times; None for anything else."""
+    column = values_of(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time
+    if column.dtype.kind == "M":
+        return column
+    if types.infer_dtype(column) != "string" or column.empty:
+        return None
+    text = column.astype(str).str.strip()
+    is_iso, zoned = text.str.fullmatch(_ISO_DATE).to_numpy(bool), text.str.contains(_ISO_ZONE).to_numpy(bool)
+    if not is_iso.any():
+        return None
+    if zoned.any():
+        refuse_rows(column, is_iso & ~zoned, "has a time without a zone", "other rows have one, so give all a zone")
+    parsed = pd.to_datetime(text.where(is_iso), format="ISO8601", utc=bool(zoned.any()), errors="coerce")
+    refuse_rows(column, parsed.isna().to_numpy(), "has no date", "expected the form 2024-01-31 or 2024-01-31 13:00")
+    return parsed
+
+
+def _ticks(column: pd.Series) -> tuple[np.ndarray, int]:
+    """Naive times or durations as whole numbers, and how many of those make a second."""
+    values = column.to_numpy()
+    return values.view(np.int64), 1000 ** ("s", "ms", "us", "ns").index(np.datetime_data(values.dtype)[0])
+
+
+def _parsed(column: pd.Series) -> pd.Series:
+    """Objects as numbers, with NaN for whatever is none."""
+    if types.infer_dtype(column) != "string":
+        column = column.astype(object).map(lambda cell: cell if isinstance(cell, str | Real | Decimal) else None)
+    try:
+        return pd.to_numeric(column.astype(object), errors="coerce")
+    except OverflowError:
+        raise ValueError(f"column {column.name!r} has a number that is too large; change its units") from None
 
 
 def numbers(column: pd.Series) -> np.ndarray:
-    """A column without missing values as finite floats. Dates become days since 1970, by their own clock."""
-    if is_date(column):
-        column = (column.dt.tz_localize(None) - _EPOCH.as_unit("s")) / pd.Timedelta(days=1)
-    elif types.is_timedelta64_dtype(column):
-        column = column / pd.Timedelta(days=1)
-    elif not types.is_numeric_dtype(column):
-        converted = pd.to_numeric(column.astype(object), errors="coerce")
-        refuse_rows(column, converted.isna().to_numpy(), "has text", "expected numbers")
-        column = converted
-    if types.is_complex_dtype(column):
+    """A column without missing values as finite floats.
+
+    Durations become days. Dates become days since 1970 by their own clock, so `Seen` must have set their zone.
+    """
+    column = values_of(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if column.dtype.kind in "Mm":
+        refuse_rows(column, column.isna().to_numpy(), "has no value", "drop those rows first")
+        ticks, per_second = _ticks(column.dt.tz_localize(None) if column.dtype.kind == "M" else column)
+        # By way of whole seconds, so that every unit gives the same float.
+        seconds, rest = np.divmod(ticks, per_second)
+        return (seconds + rest / per_second) / 86400
+    if column.dtype.kind == "c":
         raise ValueError(f"column {column.name!r} has complex numbers; expected real ones")
+    if column.dtype.kind not in "biuf":
+        converted = _parsed(column)
+        refuse_rows(column, converted.isna().to_numpy(), "has text", f"expected numbers; {_MISSING_ADVICE}")
+        column = converted
     values = column.to_numpy(dtype=float)
     refuse_rows(column, ~np.isfinite(values), "is infinite", "expected finite numbers")
     return values
+
+
+def instants(column: pd.Series) -> np.ndarray:
+    """The true time since the earliest row: in seconds for times and durations, and in their own unit for numbers."""
+    column = values_of(column)
+    refuse_rows(column, column.isna().to_numpy(), "has no value", "drop those rows first")
+    if column.empty:
+        return np.empty(0)
+    if (dated := times(column)) is not None:
+        column = dated if dated.dt.tz is None else dated.dt.tz_convert(None)
+    elif column.dtype.kind == "O":
+        converted = _parsed(column)
+        refuse_rows(column, converted.isna().to_numpy(), "has text", "expected numbers, or dates such as 2024-01-31")
+        column = converted
+    if column.dtype.kind not in "Mmiu":
+        values = numbers(column)
+        return values - values.min()
+    ticks, per_second = _ticks(column) if column.dtype.kind in "Mm" else (column.to_numpy(), 1)
+    # Unsigned differences are exact over the whole range of 64 bits.
+    elapsed = ticks.astype(np.uint64) - ticks.min(keepdims=True).astype(np.uint64)
+    seconds, rest = np.divmod(elapsed, np.uint64(per_second))
+    return seconds + rest / per_second
 
 
 def dates(days: np.ndarray) -> pd.DatetimeIndex:
@@ -74,31 +138,43 @@ def dates(days: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.round(days * 86400).astype("int64").astype("datetime64[s]"))
 
 
-def is_factor(column: pd.Series) -> bool:
-    """Whether a column written without ``C()`` is a factor. Text among numbers is a fault, not a level."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+def is_factor(column: pd.Series, *, codes_allowed: bool = False) -> bool:
+    """Whether a column written without ``C()`` is a factor. Text among numbers is a fault, not a level.
+
+    Text that is all numbers, such as "003", may be codes or measurements: a fault too, unless `codes_allowed`.
+    """
+    column = plain(column)
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype):
         return True
-    if types.is_numeric_dtype(column) or is_date(column) or types.is_timedelta64_dtype(column):
+    if column.dtype.kind in "biufcMm":
         return False
-    parsed = pd.to_numeric(column.astype(object), errors="coerce").notna().to_numpy()
+    parsed = _parsed(column).notna().to_numpy()
     if parsed.mean() <= 0.5:
         return True
-    advice = f"expected numbers (write C({column.name}) if it is a factor)"
-    refuse_rows(column, ~parsed, "has text", advice)
-    refuse_rows(column, column.map(lambda cell: isinstance(cell, str)).to_numpy(bool), "has text", advice)
-    return False
+    factor = f"write C({column.name}) if it is a factor"
+    refuse_rows(column, ~parsed, "has text", f"expected numbers ({factor}); {_MISSING_ADVICE}")
+    is_text = column.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
+    if not codes_allowed:
+        refuse_rows(column, is_text, "has text", f"expected numbers ({factor}, or I({column.name}) if it is a number)")
+    return bool(is_text.any())
 
 
 def as_level(value: object) -> Level:
     """One form for a level, whatever the column's type: 2016, 2016.0 and ``np.int8`` alike give an int."""
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, timedelta | np.timedelta64):
+        return str(pd.Timedelta(value))
+    if isinstance(value, int | np.integer | np.bool_):
         return int(value)
-    if isinstance(value, int | np.integer):
+    if isinstance(value, Decimal) and value.is_finite() and value.adjusted() < 40 and value == value.to_integral():
         return int(value)
-    if isinstance(value, Real):
-        number = float(str(value)) if isinstance(value, np.floating) else float(value)
+    if isinstance(value, Real | Decimal):
+        number = float(value)
+        if isinstance(value, np.floating) and not number.is_integer():
+            number = float(str(value))
         return int(number) if number.is_integer() else number
-    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+    if isinstance(value, date | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    return str(value)
 
 
 def sort_levels(values: Iterable[Level]) -> tuple[Level, ...]:
@@ -107,17 +183,64 @@ def sort_levels(values: Iterable[Level]) -> tuple[Level, ...]:
     return tuple(sorted(distinct.values(), key=lambda value: (isinstance(value, str), value)))
 
 
+def factorize(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
+    """The levels that occur, and each row's position among them."""
+    column = plain(column)
+    try:
+        inverse, distinct = pd.factorize(column.array)
+    except TypeError:
+        raise ValueError(f"column {column.name!r} holds lists or tables; expected one value in each row") from None
+    if column.dtype.kind == "f":
+        # pandas widens half precision, whose shortest text is then another.
+        distinct = np.asarray(distinct).astype(column.dtype)
+    return inverse, [as_level(value) for value in distinct]
+
+
 def levels(column: pd.Series) -> tuple[Level, ...]:
     """The levels that occur: in a categorical's own order, or else sorted."""
+    column = plain(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return tuple(as_level(value) for value in column.cat.remove_unused_categories().cat.categories)
-    if types.is_float_dtype(column):
+        ordered = factorize(pd.Series(column.cat.remove_unused_categories().cat.categories.array))[1]
+        return tuple({str(level): level for level in ordered}.values())
+    if column.dtype.kind in "fc":
         numbers(column)
-    return sort_levels(as_level(value) for value in column.unique())
+    return sort_levels(factorize(column)[1])
+
+
+def _as_number(level: Level) -> Level | None:
+    """The number that another reader of the same file might have made of a level."""
+    if not isinstance(level, str):
+        return level
+    text = level.strip().casefold()
+    if re.fullmatch(r"[+-]?([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})", text):
+        return as_level(Decimal(text))
+    return {"true": 1, "false": 0}.get(text)
+
+
+def match(found: Iterable[Level], known: tuple[Level, ...]) -> list[int]:
+    """Each level's position in `known`, or −1.
+
+    A number and a text match by value, as 3 and "003" do, if no other known level has that value. Two texts must be
+    the same text, however Unicode composes it.
+    """
+    exact = {str(level): i for i, level in enumerate(known)}
+    composed = {unicodedata.normalize("NFC", text): i for text, i in exact.items()}
+    by_value: dict[Level | None, list[int]] = {}
+    for i, level in enumerate(known):
+        by_value.setdefault(_as_number(level), []).append(i)
+    by_value.pop(None, None)
+
+    def position(level: Level) -> int:
+        for text, table in ((str(level), exact), (unicodedata.normalize("NFC", str(level)), composed)):
+            with suppress(KeyError):
+                return table[text]
+        equal = by_value.get(_as_number(level), [])
+        return equal[0] if len(equal) == 1 and isinstance(level, str) != isinstance(known[equal[0]], str) else -1
+
+    return [position(level) for level in found]
 
 
 def codes(column: pd.Series, known: tuple[Level, ...]) -> np.ndarray:
     """Each row's position in `known`, or −1."""
-    position = {str(level): i for i, level in enumerate(known)}
-    inverse, distinct = pd.factorize(column)
-    return np.array([position.get(str(as_level(value)), -1) for value in distinct.array], dtype=np.intp)[inverse]
+    inverse, found = factorize(column)
+    return np.array([*match(found, known), -1], dtype=np.intp)[inverse]

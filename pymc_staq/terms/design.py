@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from pymc_staq.support import limits
-from pymc_staq.support.messages import suggestion
+from pymc_staq.support.messages import suggestion, warn
 from pymc_staq.terms.base import Part, Term, Training
 from pymc_staq.terms.formula import Argument, Formula
 from pymc_staq.terms.levels import Levels, build_factor, build_random
@@ -96,6 +96,17 @@ def _with_main_effects(formula: Formula) -> list[tuple[Argument, ...]]:
     return plain
 
 
+def _warn_of_bare_surfaces(formula: Formula) -> None:
+    """In mgcv, te() holds the main effects. Ours does not."""
+    alone = [call.arguments for call in formula.calls if len(call.arguments) == 1] + _with_main_effects(formula)
+    present = {name.casefold() for term in alone if len(term) == 1 for name in term[0].expression.columns}
+    margins = [argument for call in formula.calls if call.kind == "te" for argument in call.arguments]
+    bare = [own.label for own in margins if not {name.casefold() for name in own.expression.columns} <= present]
+    if missing := [f"s({label})" for label in dict.fromkeys(bare)]:
+        advice = " + ".join(missing[:8]) + " + ..." * (len(missing) > 8)
+        warn(f"te() is the interaction alone, and the formula lacks its main effects; add {advice}")
+
+
 def build_design(formula: Formula, training: Training) -> Design:
     terms: list[Term] = []
     for call in formula.calls:
@@ -110,4 +121,5 @@ def build_design(formula: Formula, training: Training) -> Design:
     for name in training.neighbours:
         if name not in fields:
             raise ValueError(f"neighbours has {name!r}, but the formula has no mrf({name}); {suggestion(name, fields)}")
+    _warn_of_bare_surfaces(formula)
     return design

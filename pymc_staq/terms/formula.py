@@ -6,6 +6,7 @@ expands ``a*b`` and ``(a + b)**2`` without ever meeting a user's text that it mi
 
 import ast
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from pymc_staq.support import limits
 from pymc_staq.terms.expression import NAME, QUOTED, Expression, called, parse
 
 _SELECTABLE = ("s", "lin", "fct", "re", "mrf", "te")
+_DOT_HINT = "write s(.) for a smooth of each other column, and s(.) + te(.) for their interactions too"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Call:
     arguments: tuple[Argument, ...]
     by: Argument | None
     options: dict[str, Any]
+    is_wildcard: bool = False
+    """Whether it is ``s(.)`` or ``te(.)``, which have no arguments until `expand_formula` has seen the table."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Formula:
     response: Expression
     plain: tuple[tuple[Argument, ...], ...]
     calls: tuple[Call, ...]
+    removed: tuple[str, ...] = ()
+    """The columns that follow a '-', which a wildcard leaves out."""
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -65,8 +71,21 @@ def _argument(node: ast.expr) -> Argument:
     return Argument(Expression.of(node))
 
 
+def _option(keyword: ast.keyword, text: str) -> Any:
+    """A constant, or a list of them."""
+    with suppress(ValueError, TypeError):
+        value = ast.literal_eval(keyword.value)
+        items = value if isinstance(value, list | tuple) else [value]
+        if keyword.arg and all(isinstance(item, int | float | str) for item in items):
+            return list(items) if items is value else value
+    raise ValueError(f"in {text}, {keyword.arg} must be a positive number, True, False, quoted text or a [list]")
+
+
 def _atom(text: str) -> Argument | Call:
-    node = parse(text)
+    dot = re.match(r"(\w+)\s*\(\s*\.\s*(,|(?=\)))", text)
+    if dot and dot[1] not in ("s", "te"):
+        raise ValueError(f"{text} is not known; {_DOT_HINT}")
+    node = parse(f"{dot[1]}({text[dot.end() :]}" if dot else text)
     kind = called(node)
     if not isinstance(node, ast.Call) or kind not in _SELECTABLE:
         return _argument(node)
@@ -76,11 +95,11 @@ def _atom(text: str) -> Argument | Call:
     for keyword in node.keywords:
         if keyword.arg == "by":
             by = _argument(keyword.value)
-        elif keyword.arg and isinstance(keyword.value, ast.Constant):
-            options[keyword.arg] = keyword.value.value
         else:
-            raise ValueError(f"in {text}, {keyword.arg} must be a positive number, True, False or quoted text")
-    return Call(kind, text, tuple(_argument(arg) for arg in node.args), by, options)
+            options[str(keyword.arg)] = _option(keyword, text)
+    if dot and node.args:
+        raise ValueError(f"in {text}, '.' stands alone; options need their keyword")
+    return Call(kind, text, tuple(_argument(arg) for arg in node.args), by, options, is_wildcard=bool(dot))
 
 
 def _cut(text: str) -> tuple[str, list[str]]:
@@ -96,6 +115,8 @@ def _cut(text: str) -> tuple[str, list[str]]:
             pieces.append(token)
         elif re.fullmatch(r"[~+\-*/:^()\s]|[0-9]+", token):
             skeleton += token
+        elif token == ".":
+            raise ValueError(f"unexpected '.' in the formula; {_DOT_HINT}")
         else:
             raise ValueError(f"unexpected {token!r} in the formula; name each column, with backticks if it is odd")
         depth += opens - (token == ")")
@@ -120,9 +141,19 @@ def _most_terms(node: Any) -> float:
     return min({":": product, "*": product + sum(sizes)}.get(symbol, sum(sizes)), 1e9)
 
 
-def _expand(skeleton: str, text: str) -> list[list[str]]:
+def _subtracted(node: Any, inside: bool = False) -> list[str]:
+    """The placeholders anywhere to the right of a '-'."""
+    if not hasattr(node, "operator"):
+        return [str(node)] if inside and str(node).startswith("v") else []
+    last = len(node.args) - 1 if node.operator.symbol == "-" else None
+    return [name for i, child in enumerate(node.args) for name in _subtracted(child, inside or i == last)]
+
+
+def _expand(skeleton: str, text: str) -> tuple[list[list[str]], list[str]]:
+    """Each term's placeholders, and those that were subtracted."""
     try:
-        too_many = _most_terms(DefaultFormulaParser().get_ast(skeleton)) > 20 * limits.FORMULA_TERMS
+        tree = DefaultFormulaParser().get_ast(skeleton)
+        too_many, subtracted = _most_terms(tree) > 20 * limits.FORMULA_TERMS, _subtracted(tree)
         expanded: Any = [] if too_many else formulaic.Formula(skeleton, _ordering="none")
     except (FormulaicError, ValueError, TypeError, StopIteration):
         raise ValueError(f"cannot read the formula {text[:200]!r}: check the operators between its terms") from None
@@ -130,7 +161,7 @@ def _expand(skeleton: str, text: str) -> list[list[str]]:
         too_many = True
     if too_many or len(expanded) > limits.FORMULA_TERMS:
         raise ValueError(f"the formula expands to more than {limits.FORMULA_TERMS} terms, which is the limit")
-    return [[factor.expr for factor in term.factors] for term in expanded]
+    return [[factor.expr for factor in term.factors] for term in expanded], subtracted
 
 
 def parse_formula(text: str) -> Formula:
@@ -152,12 +183,12 @@ def parse_formula(text: str) -> Formula:
 
     # Equal calls keep separate placeholders, so that the design sees the repeat and refuses it.
     names = [f"v{i if isinstance(atom, Call) else atoms.index(atom)}" for i, atom in enumerate(atoms)]
-    if re.search(
-        r"-[\s(]*v(\d+)",
-        right.format(*(n if isinstance(a, Call) else "x" for n, a in zip(names, atoms, strict=True))),
-    ):
-        raise ValueError("only plain terms can be taken out of a formula with '-'")
-    terms = _expand(right.format(*names), text)
+    terms, subtracted = _expand(right.format(*names), text)
+    removed = []
+    for atom in (atoms[int(name[1:])] for name in subtracted):
+        if isinstance(atom, Call):
+            raise ValueError(f"only plain terms can be taken out of a formula with '-', so delete {atom.text} instead")
+        removed += atom.expression.columns
     if ["1"] not in terms:
         raise ValueError("the intercept is always in the model; remove '0' or '- 1' from the formula")
     plain, calls = [], []
@@ -173,4 +204,4 @@ def parse_formula(text: str) -> Formula:
         calls += selectable
         if not selectable:
             plain.append(tuple(factor for factor in factors if isinstance(factor, Argument)))
-    return Formula(response.expression, tuple(plain), tuple(calls))
+    return Formula(response.expression, tuple(plain), tuple(calls), tuple(removed))

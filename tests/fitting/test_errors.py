@@ -61,7 +61,7 @@ def no_sampling(monkeypatch):
         ("y ~ x z", "operators"),
         ("s(x)", "one response"),
         ("y ~ s(x", "brackets"),
-        ("y ~ .", "name each column"),
+        ("y ~ .", r"s\(\.\)"),
         ("y ~ " + "(" * 50 + "x" + ")" * 50, "nested"),
         ("y ~ I(" + "-" * 3000 + "x)", "nested|cannot read"),
         ("y ~ " + "x + " * 5000 + "z", "too long"),
