@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_staq.terms.design import Design
 from pymc_staq.terms.expression import Expression
 from pymc_staq.terms.monotone import Monotone, monotone, source_values
 
@@ -117,6 +116,11 @@ def _heavy(share: np.ndarray, count: np.ndarray) -> np.ndarray:
     return (count >= 5) & (share > limit + 4 * np.sqrt(limit / count.sum()))
 
 
+def _counting(sizes: np.ndarray) -> np.ndarray:
+    """0, 1, ... up to each of `sizes` in turn."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
 def _lattice(raw: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Values that were not seen but could have been, if the seen ones go up in even steps. None is negative, unless
     a seen one is."""
@@ -130,10 +134,10 @@ def _lattice(raw: np.ndarray, count: np.ndarray) -> np.ndarray:
     # Between two common values, nothing seen means that nothing is there.
     missing = np.where(even & (beside < 5), steps - 1, 0)
     missing = np.where(np.cumsum(missing) <= MOST_CELLS, missing, 0).astype(int)
-    within = np.arange(missing.sum()) - np.repeat(np.cumsum(missing) - missing, missing) + 1
+    within = _counting(missing) + 1
     outwards = step * np.arange(1, min(max(steps.sum(), 20), MOST_CELLS // 4) + 1)
     found = np.r_[raw[0] - outwards, np.repeat(raw[:-1], missing) + step * within, raw[-1] + outwards]
-    found = np.round(found, 6 - int(np.floor(np.log10(step)))) + 0.0
+    found = np.asarray(found.round(6 - int(np.floor(np.log10(step))))) + 0.0
     return found[found >= 0] if raw[0] >= 0 else found
 
 
@@ -211,42 +215,49 @@ def _find(
     return Ties(values[own], lower, upper, shifts, floor, ceiling, len(y), float(share[own].sum()))
 
 
+def _pieces(copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many pieces each row becomes, and whether that is fewer than its copies."""
+    budget = max(MOST_COPIES, 4 * len(copies))
+    pieces = copies if copies.sum() <= budget else np.minimum(copies, budget // len(copies))
+    return pieces.astype(int), pieces < copies
+
+
+def _by_label(index: pd.Index) -> np.ndarray:
+    """The rows in the order of their labels, so that shuffling a table changes nothing."""
+    try:
+        return np.argsort(pd.factorize(index, sort=True)[0], kind="stable")
+    except TypeError:
+        return np.arange(len(index))
+
+
 def spread_ties(
-    y: np.ndarray, weights: np.ndarray, response: Expression, frame: pd.DataFrame, design: Design, *, frequencies: bool
+    y: np.ndarray, weights: np.ndarray, response: Expression, frame: pd.DataFrame, *, frequencies: bool
 ) -> Spread:
     """Spread `y`, the values of `response` in `frame`, if its ties are heavy.
 
-    The result depends on neither a seed nor the rows' order. If the weights are whole `frequencies`, a tied row is
-    split into pieces, since its one value would stay a tie. The further pieces follow all the rows.
+    The result depends on neither a seed nor the covariates, so that two formulas' LOO can be compared. If the
+    weights are whole `frequencies`, a tied row is split into pieces, since its one value would stay a tie.
     """
     copies = weights if frequencies and (weights == np.round(weights)).all() else np.ones(len(y))
-    ties, source = _find(y, weights, copies, response, frame), np.arange(len(y))
+    ties = _find(y, weights, copies, response, frame)
     if ties is None:
-        return Spread(None, source, y, weights)
+        return Spread(None, np.arange(len(y)), y, weights)
     lower, upper = ties.cells(y)
-    pieces = np.where(upper > lower, np.minimum(copies, max(4, MOST_COPIES // len(y))), 1).astype(int)
-    further = np.repeat(source, pieces - 1)
-    turn = np.arange(len(further)) - np.repeat(np.cumsum(pieces - 1) - (pieces - 1), pieces - 1) + 1
-    source, turn = np.r_[source, further], np.r_[np.zeros(len(y), int), turn]
+    pieces, capped = _pieces(np.where(upper > lower, copies, 1))
+    rows = _by_label(frame.index)
+    source = np.repeat(rows, pieces[rows])
+    turn, weights = _counting(pieces[rows]), (weights / pieces)[source]
 
-    # Rows that the model cannot tell apart share their cell evenly, from a random start.
-    covariates = {
-        (covariate.expression.source, type(covariate)): x
-        for term in design.terms
-        for covariate, x in zip(term.covariates, term.read(frame), strict=False)
-    }
-    keys = [key[source] for key in (lower, *covariates.values())]
-    weights = (weights / pieces)[source]
-    order = np.lexsort([turn, weights, *keys])
-    starts = np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)]
-    kind, mass = np.cumsum(starts) - 1, weights[order]
-    before = np.cumsum(mass) - mass
-    rng = np.random.default_rng(0)
-    offset = rng.random(kind[-1] + 1)[kind]
-    position = (before - before[starts][kind] + offset * mass) / np.bincount(kind, mass)[kind]
-    # Dealt out in the rows' order, the positions would rise with time, and pass for dependence.
-    uniform = np.empty(len(source))
-    uniform[order] = position[np.lexsort([rng.random(len(order)), mass, kind])]
+    tied = np.flatnonzero((upper > lower)[source])
+    own, chance = source[tied], np.random.default_rng(0).random(len(tied))
+    chance = np.where(capped[own], (turn[tied] + chance) / pieces[own], chance)
+    # In the order of these chances, each cell's pieces fill it evenly.
+    order = tied[np.lexsort([chance, lower[own]])]
+    _, first, cell = np.unique(lower[source[order]], return_index=True, return_inverse=True)
+    before = np.cumsum(weights[order]) - weights[order]
+    uniform = np.zeros(len(source))
+    uniform[order] = (before - before[first][cell] + weights[order] / 2) / np.bincount(cell, weights[order])[cell]
     # A value on a border would be mapped back wrongly.
-    uniform = np.clip(uniform, 1e-6, 1 - 1e-6)
-    return Spread(ties, source, lower[source] + uniform * (upper - lower)[source], weights)
+    spread = lower[source] + np.clip(uniform, 1e-6, 1 - 1e-6) * (upper - lower)[source]
+    final = np.lexsort([source, turn])
+    return Spread(ties, source[final], spread[final], weights[final])

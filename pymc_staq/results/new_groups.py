@@ -42,8 +42,8 @@ class NewGroups:
 def _streams(term: Term, frame: pd.DataFrame) -> np.ndarray:
     names = np.full(len(frame), term.label, dtype=object)
     for covariate in term.covariates:
-        codes, distinct = pd.factorize(covariate.expression.evaluate(frame))
-        names += np.array([f"\n{columns.as_level(value)}" for value in distinct], dtype=object)[codes]
+        codes, distinct = columns.factorize(covariate.expression.evaluate(frame))
+        names += np.array([f"\n{value}" for value in distinct], dtype=object)[codes]
     return (pd.util.hash_array(names) % STREAMS).astype(np.int64)
 
 

@@ -63,7 +63,7 @@ def fit_tail(excess: np.ndarray, weights: np.ndarray) -> TailLaw:
     box = np.array([[-1.0, 1.5], [-2.0, 2.0]])
     for _ in range(8):
         # The second axis is the law's log median, which the data fix almost independently of the shape.
-        shape, log_median = (axis.ravel() for axis in np.meshgrid(*(np.linspace(*side, POINTS) for side in box)))
+        shape, log_median = (axis.ravel() for axis in np.meshgrid(*np.linspace(box[:, 0], box[:, 1], POINTS).T))
         shape = np.where(shape == 0, 1e-9, shape)
         scale = np.exp(log_median) / (np.log(2) * special.exprel(shape * np.log(2)))
         log_survival = np.maximum(_log_survival(z, shape[:, None], scale[:, None]), -1e200) @ weights
