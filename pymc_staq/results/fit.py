@@ -1,6 +1,7 @@
 """`Fit`, the public face of a fit's results."""
 
 import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_staq.results import estimates, likelihood, prediction, storage
-from pymc_staq.results.plots import calibration, effects, selection
+from pymc_staq.results import contrast, effect, estimates, grid, likelihood, prediction, report, storage
+from pymc_staq.results.plots import calibration, centiles, effects, selection
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.results.prediction import Rows
 from pymc_staq.support import checks
@@ -53,23 +54,10 @@ class Fit:
         return {"_posterior": self._posterior}
 
     def __repr__(self) -> str:
-        posterior, table = self._posterior, self.inclusion()
-        rates = ", ".join(f"{kappa:.2f} at {tau}" for tau, kappa in self.learning_rate.items())
-        report = [
-            f"Additive quantile regression: {posterior.problem.formula}",
-            f"{len(posterior.problem.y):,} rows; {posterior.sampler} sampler; learning rate {rates}",
-            *posterior.notes,
-            "",
-        ]
-        if len(table):
-            marked = table.map(lambda value: f"{value:.2f}{'*' if value >= 0.5 else ' '}")
-            report += ["Inclusion probabilities (* selected):", marked.to_string(max_rows=60)]
-        else:
-            report += [
-                "Coefficients:",
-                self.summary()["mean"].unstack("tau", sort=False).to_string(max_rows=60),
-            ]
-        return "\n".join([*report, "", posterior.convergence.verdict])
+        return report.text(self._posterior)
+
+    def _repr_html_(self) -> str:
+        return report.html(self._posterior)
 
     @property
     def quantiles(self) -> list[float]:
@@ -102,7 +90,9 @@ class Fit:
     def inclusion(self) -> pd.DataFrame:
         """Posterior inclusion probabilities, by ``(term, part)`` and level. A part is selected at 0.5 or more.
 
-        Each is the mean of P(γ = 1 | ζ²), which is less noisy than the mean of γ.
+        Each is the mean of P(γ = 1 | ζ²), which is less noisy than the mean of γ. Parts come in the formula's
+        order, but after ``s(.)`` or ``te(.)`` the selected ones come first. Under `relative_to`, the other levels'
+        columns give the probability that a part *differs* from the reference level's.
         """
         return estimates.inclusion(self._posterior)
 
@@ -115,7 +105,7 @@ class Fit:
         """
         return estimates.summary(self._posterior, checks.probability(prob))
 
-    def effect(self, term: str, part: str = "total", prob: float = 0.95) -> pd.DataFrame:
+    def effect(self, term: str, part: str = "total", prob: float = 0.95, *, at: Any = None) -> pd.DataFrame:
         """A term's effect over its covariate's range or levels, with a pointwise band.
 
         Parameters
@@ -126,13 +116,42 @@ class Fit:
             One of its parts, or ``"total"`` for their sum.
         prob : float
             The band's probability.
+        at : array-like, dict or table, optional
+            Values or levels of the covariate, on the scale of the term's label: for ``s(log(x))``, logarithms. A
+            surface takes pairs, or a dict of two lists, which are crossed. A table gives a point in each row.
 
         Returns
         -------
         DataFrame
             Long, with the columns ``tau``, the covariate (two for ``te``), ``mean``, ``lower`` and ``upper``.
         """
-        return estimates.effect(self._posterior, term, part, checks.probability(prob))
+        return effect.effect(self._posterior, term, part, checks.probability(prob), at)
+
+    def grid(self, /, **values: Any) -> pd.DataFrame:
+        """Rows to ask about: every combination of `values`, with the last one varying fastest.
+
+        Each keyword is a column, with one value or several. The other covariates are at their median over the
+        fitted rows, or at their most common level. Pass an odd name as ``**{"wind speed": [1, 2]}``.
+        """
+        return grid.grid(self._posterior, values)
+
+    def contrast(self, a: pd.DataFrame, b: pd.DataFrame, prob: float = 0.95) -> pd.DataFrame:
+        """The quantile at `a`'s rows minus that at `b`'s, on the scale of the formula's response.
+
+        Parameters
+        ----------
+        a, b : DataFrame
+            Their rows are paired by position. A table of one row is repeated.
+        prob : float
+            The interval's probability.
+
+        Returns
+        -------
+        DataFrame
+            Long, with the columns ``tau``, ``row`` (the index label in `a`, or in `b` if `a` was repeated),
+            ``mean``, ``lower`` and ``upper``. Each level is its own model's, without `predict`'s sorting.
+        """
+        return contrast.contrast(self._posterior, a, b, checks.probability(prob))
 
     def dependence(self) -> pd.DataFrame:
         """By level: the effective number of rows, and what was estimated about their dependence."""
@@ -191,23 +210,57 @@ class Fit:
         """
         return likelihood.loo(self._posterior, self._posterior.level(tau))
 
-    def plot_effects(self, part: str = "total") -> "Figure":
+    def plot_effects(
+        self,
+        part: str = "total",
+        *,
+        terms: str | Sequence[str] | None = None,
+        overlay: bool | None = None,
+        labels: Mapping[str, str] | None = None,
+        shapes: Mapping[Any, Any] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """Plot each term by level, with 95% bands, a rug and the inclusion probabilities.
 
-        `part` is ``"total"``, or a part's name such as ``"linear"`` or ``"nonlinear"``.
+        Parameters
+        ----------
+        part : str
+            ``"total"``, or a part's name such as ``"linear"`` or ``"nonlinear"``.
+        terms : str or sequence of str, optional
+            Labels of `inclusion`, in the order to draw them. By default all that fit in 60 panels, but for the
+            surfaces of ``te(.)`` that no level selects. The title says what was left out.
+        overlay : bool, optional
+            Draw all levels of a term in one panel. By default only where they would not fit side by side, or
+            where `ax` has one axes for each term. A map always has a panel for each level.
+        labels : dict, optional
+            From a column, the response too, to its label on the axes, such as ``{"vel": "wind (m/s)"}``.
+        shapes : mapping, optional
+            From region to its polygons, as anything with ``__geo_interface__``. An ``mrf`` term is then a map.
+        ax : Axes or sequence of Axes, optional
+            One for each panel, term by term.
         """
-        return effects.plot_effects(self._posterior, part)
+        return effects.plot_effects(self._posterior, part, terms, overlay, labels, shapes, ax)
 
-    def plot_inclusion(self) -> "Figure":
-        """Plot the table of inclusion probabilities."""
-        return selection.plot_inclusion(self.inclusion())
+    def plot_quantiles(self, x: str, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the data against the column `x`, with each level's curve and 95% band: a centile chart.
 
-    def plot_calibration(self, data: pd.DataFrame | None = None) -> "Figure":
+        The other covariates are held as in `grid`, while the points have their own.
+        """
+        return centiles.plot_quantiles(self._posterior, x, ax)
+
+    def plot_inclusion(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the table of inclusion probabilities. Of a very long one, the most probable parts are shown."""
+        return selection.plot_inclusion(self._posterior, ax)
+
+    def plot_calibration(
+        self, data: pd.DataFrame | None = None, *, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
         """Plot the share of responses under each quantile, overall and along each covariate, with 95% limits.
 
-        `data` needs the response too. Held-out rows are a sterner check than the fitted ones.
+        `data` needs the response too. Held-out rows are a sterner check than the fitted ones. The first of `ax`
+        gets the overall panel, and any others the covariates in turn.
         """
-        return calibration.plot_calibration(self._posterior, data)
+        return calibration.plot_calibration(self._posterior, data, ax)
 
     def plot_residuals(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the autocorrelation of the residuals' signs, and the share of rows under each quantile along time."""

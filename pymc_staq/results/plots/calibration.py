@@ -1,11 +1,9 @@
 """The share of responses under each fitted quantile, overall and along each covariate."""
 
-import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from pymc_staq.results import prediction
 from pymc_staq.results.plots import style
@@ -18,22 +16,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BINS, MOST_LEVELS = 8, 12
+BINS, MOST_LEVELS, MOST_PANELS = 8, 12, 60
 
 
 def _limits(count: np.ndarray, tau: np.ndarray) -> np.ndarray:
     """Where the share of `count` independent rows falls 95 times in 100."""
+    from scipy import stats
+
     count = np.maximum(np.round(count), 1)
     return np.array(stats.binom.interval(0.95, count, tau)) / count
 
 
-def _overall(ax: "Axes", under: np.ndarray, weights: np.ndarray, levels: np.ndarray, colours: np.ndarray) -> None:
+def _overall(ax: "Axes", under: np.ndarray, weights: np.ndarray, levels: np.ndarray, worth: np.ndarray) -> None:
+    colours = style.level_colours(len(levels))
     ax.axhline(0, color="black", linewidth=0.5)
-    lower, upper = _limits(weights.sum(), levels) - levels
-    ax.vlines(levels, lower, upper, colors=list(colours), alpha=0.3, linewidth=6)
+    lower, upper = _limits(weights.sum() * worth, levels) - levels
+    ax.vlines(levels, lower, upper, colors=colours, alpha=0.3, linewidth=6)
     ax.scatter(levels, weights @ under / weights.sum() - levels, c=colours, s=16, zorder=3)
     ax.margins(x=0.12)
-    ax.set_ylabel("share under, minus τ", fontsize=9)
+    style.label_y(ax, "share under, minus τ")
     style.label_x(ax, "all rows, by level τ")
 
 
@@ -67,48 +68,59 @@ def _responses(posterior: Posterior, data: pd.DataFrame | None) -> tuple[pd.Data
     return frame, columns.numbers(response.evaluate(frame)), np.ones(len(frame))
 
 
-def plot_calibration(posterior: Posterior, data: pd.DataFrame | None) -> "Figure":
-    from matplotlib import colormaps
+def _along(
+    ax: "Axes",
+    bins: np.ndarray,
+    place: np.ndarray,
+    numeric: bool,
+    under: np.ndarray,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    worth: np.ndarray,
+) -> None:
+    count, colours = np.bincount(bins + 1, weights)[1:], style.level_colours(len(levels))
+    # More than five levels' limits would overlap into one blur.
+    chosen = style.spaced(len(levels), 5)
+    for k, i in enumerate(chosen):
+        share, limits = np.bincount(bins + 1, weights * under[:, i])[1:] / count, _limits(count * worth[i], levels[i])
+        ax.axhline(levels[i], color=colours[i], linewidth=0.6, linestyle="--")
+        at = place if numeric else place + 0.14 * (k - (len(chosen) - 1) / 2)
+        if numeric:
+            ax.fill_between(at, *limits, color=colours[i], alpha=0.18, linewidth=0)
+        else:
+            ax.vlines(at, *limits, color=colours[i], alpha=0.3, linewidth=min(6, 24 / len(place)))
+        ax.plot(at, share, "o-" if numeric else "o", color=colours[i], ms=3, linewidth=1, label=f"τ = {levels[i]}")
+    style.label_y(ax, "share under")
 
+
+def _worth(posterior: Posterior) -> np.ndarray:
+    """For each level, how many independent rows one row is worth."""
+    return np.ones(len(posterior.quantiles))
+
+
+def plot_calibration(posterior: Posterior, data: pd.DataFrame | None, ax: Any) -> "Figure":
     frame, y, weights = _responses(posterior, data)
     under = y[:, None] <= prediction.predict(prediction.Rows(posterior, None if data is None else frame)).to_numpy()
     covariates = {own.expression.label: own for term in posterior.problem.design.terms for own in term.covariates}
-    levels = np.array(posterior.quantiles)
-    colours = colormaps["viridis"](np.linspace(0.05, 0.7, len(levels)))
-    across = min(len(covariates) + 1, 3 if len(covariates) < 9 else 4)
-    figure, axes = style.panels(math.ceil((len(covariates) + 1) / across), across, height=2.3)
-    _overall(axes[0, 0], under, weights, levels, colours)
-    # Along a covariate, more than five levels' limits would overlap into one blur.
-    chosen = np.unique(np.linspace(0, len(levels) - 1, 5).round().astype(int))
-    for ax, covariate in zip(axes.flat[1:], covariates.values(), strict=False):
-        bins, place = _bins(ax, covariate, covariate.expression.evaluate(frame))
-        count, numeric = np.bincount(bins + 1, weights)[1:], isinstance(covariate, Numeric)
-        for k, i in enumerate(chosen):
-            share, limits = (
-                np.bincount(bins + 1, weights * under[:, i])[1:] / count,
-                _limits(count, levels[i]),
-            )
-            ax.axhline(levels[i], color=colours[i], linewidth=0.6, linestyle="--")
-            at = place if numeric else place + 0.14 * (k - (len(chosen) - 1) / 2)
-            if numeric:
-                ax.fill_between(at, *limits, color=colours[i], alpha=0.18, linewidth=0)
-            else:
-                ax.vlines(at, *limits, color=colours[i], alpha=0.3, linewidth=min(6, 24 / len(place)))
-            ax.plot(
-                at,
-                share,
-                "o-" if numeric else "o",
-                color=colours[i],
-                ms=3,
-                linewidth=1,
-                label=f"τ = {levels[i]}",
-            )
-        ax.set_ylabel("share under", fontsize=9)
-    if covariates:
-        entries = axes.flat[1].get_legend_handles_labels()
-        figure.legend(*entries, loc="outside lower center", ncols=len(chosen), frameon=False, fontsize=9)
-    for ax in axes.flat[len(covariates) + 1 :]:
-        ax.remove()
-    title = f"Share of {posterior.problem.response} under each fitted quantile, with 95% binomial limits"
-    figure.suptitle(style.wrapped(title, max(34 * across, 52)), fontsize=10, **style.PLAIN)
+    levels, worth = np.array(posterior.quantiles), _worth(posterior)
+    count = min(len(covariates) + 1, MOST_PANELS if ax is None else len(style.given_axes(ax)))
+    across = min(count, 3 if count <= 9 else 4 if count <= 24 else 6)
+    figure, axes = style.canvas(ax, count, across, height=2.3 if count <= 24 else 1.9)
+    _overall(axes[0], under, weights, levels, worth)
+    for own, covariate in zip(axes[1:], covariates.values(), strict=False):
+        bins, place = _bins(own, covariate, covariate.expression.evaluate(frame))
+        _along(own, bins, place, isinstance(covariate, Numeric), under, weights, levels, worth)
+    if ax is not None:
+        if count > 1:
+            axes[1].legend(frameon=False, fontsize=8)
+        return figure
+    if count > 1:
+        entries = axes[1].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    limits = "95% limits, widened for the rows' dependence" if (worth < 1).any() else "95% binomial limits"
+    style.title(
+        figure,
+        f"Share of {posterior.problem.response} under each fitted quantile, with {limits}",
+        f"The first {count - 1} of {len(covariates)} covariates" * (count <= len(covariates)),
+    )
     return figure

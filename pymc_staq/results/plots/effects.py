@@ -1,138 +1,275 @@
-"""Effects by term and level: the paper's Figures 3 to 5."""
+"""Effects by term and level, as in the paper's Figures 3 to 5: which panels to draw, and what to write on them."""
 
 import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_staq.results import estimates
-from pymc_staq.results.plots import style
+from pymc_staq.results import effect, estimates
+from pymc_staq.results.estimates import SELECTED
+from pymc_staq.results.plots import maps, marks, style
 from pymc_staq.results.posterior import Posterior
-from pymc_staq.support.messages import suggestion
-from pymc_staq.terms.base import Factor, Numeric, Term, Values
+from pymc_staq.support.messages import listed, suggestion, warn
+from pymc_staq.terms.base import Factor, Term
+from pymc_staq.terms.design import PlacedPart
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_LABELS, MOST_MARKS = 24, 1500
+MOST_PANELS, MOST_CHOSEN_PANELS, MOST_ACROSS, MOST_DOWN = 60, 120, 6, 10
 
 
-def _observed(term: Term, frame: pd.DataFrame) -> Values:
-    """The covariates' values on the rows where the term acts, thinned for drawing if they are numbers."""
-    values = term.read(frame)
-    rows = np.flatnonzero(np.diff(term.basis(values).indptr) > 0)
-    if isinstance(term.shown[0], Numeric):
-        rows = rows[np.argsort(values[0][rows])][np.linspace(0, len(rows) - 1, min(len(rows), MOST_MARKS)).astype(int)]
-    return [x[rows] for x in values]
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """A label's parts, with their inclusion probabilities by part and level: NaN where a part is always in."""
+
+    posterior: Posterior
+    parts: list[PlacedPart]
+    chances: pd.DataFrame
+    shapes: list[Any]
+    """Empty unless it is drawn as a map."""
+
+    @property
+    def term(self) -> Term:
+        return effect.leading_term(self.parts)
+
+    def chance(self, tau: float) -> float:
+        """How probable its likeliest part is. An effect that does not differ from the reference level's is there
+        if the reference has it, and is taken to be there if that level was not asked for."""
+        own = float(self.chances[tau].fillna(1).max())
+        if not estimates.is_relative(self.posterior, tau):
+            return own
+        reference = self.posterior.relative_to
+        return max(own, self.chance(reference) if reference in self.chances else SELECTED)
+
+    @property
+    def best(self) -> float:
+        return max(map(self.chance, self.posterior.quantiles))
+
+    def panels(self, overlay: bool) -> list[tuple[float, ...]]:
+        levels = self.posterior.quantiles
+        return [levels] if overlay and not self.shapes else [(tau,) for tau in levels]
+
+    def caption(self, levels: Sequence[float]) -> str:
+        def chances(own: pd.Series) -> str:
+            if own.isna().all():
+                return "always in"
+            return " / ".join(f"{p:.2f}" for p in own) if len(own) <= 3 else f"{own.min():.2f} to {own.max():.2f}"
+
+        notes = [f"{name} {chances(own)}" for (_, name), own in self.chances[list(levels)].iterrows()]
+        text = "\n".join(notes) if len(levels) > 1 else style.wrapped(", ".join(notes), 30)
+        relative = [estimates.is_relative(self.posterior, tau) for tau in levels]
+        which = "differs" if all(relative) else "other levels differ"
+        return f"{which} from τ = {self.posterior.relative_to}:\n" * any(relative) + text
 
 
-def _curve(ax: "Axes", table: pd.DataFrame, covariate: Numeric, observed: Values, colour: str) -> None:
-    x = table.iloc[:, 1]
-    ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.22, linewidth=0)
-    ax.plot(x, table["mean"], color=colour, linewidth=1.5)
-    marks = covariate.decode(observed[0])
-    ax.vlines(marks, 0, 0.04, transform=ax.get_xaxis_transform(), color="black", alpha=0.25, linewidth=0.5)
-    ax.set_xlim(x.min(), x.max())
-    style.label_numbers(ax, covariate.is_date)
-
-
-def _levels(ax: "Axes", table: pd.DataFrame, observed: Values, colour: str) -> None:
-    """A dot and an interval for each level. Many levels are ranked by their effect instead of being named."""
-    many = len(table) > MOST_LABELS
-    place = table["mean"].rank(method="first").to_numpy() if many else np.arange(len(table))
-    has_rows = np.isin(np.arange(len(table)), observed[0])
-    for rows, own, label in ((has_rows, colour, None), (~has_rows, style.VERMILION, "without rows")):
-        if rows.any():
-            width = min(1.5, 120 / len(table))
-            ax.vlines(
-                place[rows],
-                table["lower"][rows],
-                table["upper"][rows],
-                color=own,
-                alpha=0.45,
-                linewidth=width,
-            )
-            ax.plot(
-                place[rows],
-                table["mean"][rows],
-                "x" if label else "o",
-                color=own,
-                ms=2 if many else 4,
-                label=label,
-            )
-    if not has_rows.all():
-        ax.legend(fontsize=7, frameon=False, loc="upper left", handletextpad=0, markerscale=2 if many else 1)
-    if not many:
-        style.label_levels(ax, table.iloc[:, 1].tolist())
-
-
-def _surface(ax: "Axes", table: pd.DataFrame, term: Term, observed: Values, limit: float) -> Any:
-    """Filled contours of the mean, hatched where the band excludes zero."""
-    from matplotlib import ticker
-
-    side = math.isqrt(len(table))
-    x, z, mean, lower, upper = (table.iloc[:, i].to_numpy().reshape(side, side) for i in range(1, 6))
-    filled = ax.contourf(x, z, mean, levels=ticker.MaxNLocator(14).tick_values(-limit, limit), cmap="PuOr_r")
-    if (clear := np.maximum(lower, -upper)).max() > 0:
-        ax.contourf(x, z, clear, levels=[0, clear.max()], colors="none", hatches=["//"]).set(hatch_linewidth=0.3)
-    ax.plot(
-        *(own.decode(values) for own, values in zip(term.shown, observed, strict=True)),
-        "k.",
-        ms=1,
-        alpha=0.25,
-    )
-    ax.set_ylabel(style.wrapped(term.shown[1].expression.label, 24), fontsize=9, **style.PLAIN)
-    style.label_numbers(ax, term.bounded[0].is_date)
-    return filled
-
-
-def _draw_term(axes: np.ndarray, posterior: Posterior, label: str, part: str, inclusion: pd.DataFrame) -> None:
-    parts = estimates.parts_of(posterior, label, part)
-    term, effect = estimates.leading_term(parts), estimates.effect(posterior, label, part, 0.95)
-    observed, first = _observed(term, posterior.problem.frame), term.shown[0]
-    for ax, tau in zip(axes, posterior.quantiles, strict=True):
-        table = effect[effect["tau"] == tau]
-        chances = {own.part.name: inclusion[tau].get(own.key, math.nan) for own in parts}
-        colour = style.GREY if all(chance < 0.5 for chance in chances.values()) else style.BLUE
-        notes = [f"{name} {'always in' if math.isnan(p) else format(p, '.2f')}" for name, p in chances.items()]
-        ax.set_title(f"τ = {tau}", fontsize=9, loc="left", fontweight="bold")
-        ax.set_title(style.wrapped(", ".join(notes), 30), fontsize=8, loc="right")
-        name = label if len(term.shown) == 1 else first.expression.label
-        if len(term.shown) == 2:
-            filled = _surface(ax, table, term, observed, effect["mean"].abs().max() or 1.0)
-            if ax is axes[-1]:
-                ax.figure.colorbar(filled, ax=ax).ax.tick_params(labelsize=8)
-        else:
-            ax.axhline(0, color="black", linewidth=0.5)
-            ax.sharey(axes[0])
-            ax.margins(y=0.08)
-            axes[0].set_ylabel(style.wrapped(f"effect on {posterior.problem.response}", 24), fontsize=9, **style.PLAIN)
-            if isinstance(first, Factor):
-                _levels(ax, table, observed, colour)
-                name += ", ranked by effect" * (len(table) > MOST_LABELS)
-            else:
-                _curve(ax, table, first, observed, colour)
-        style.label_x(ax, name)
-
-
-def plot_effects(posterior: Posterior, part: str) -> "Figure":
+def _subjects(posterior: Posterior, part: str, terms: Any, shapes: Any) -> list[_Subject]:
     parts = posterior.problem.design.parts
     known = ["total", "linear", "nonlinear", *(placed.part.name for placed in parts)]
     if part not in known:
         raise ValueError(f"no term has a part {part!r}; {suggestion(part, dict.fromkeys(known))}")
-    labels = list(dict.fromkeys(placed.term.label for placed in parts if part in ("total", placed.part.name)))
-    if not labels:
-        return style.notice("The formula has no effect of this kind to plot.")
-    levels, inclusion = len(posterior.quantiles), estimates.inclusion(posterior)
-    across = min(len(labels), 3) if levels == 1 else levels
-    figure, axes = style.panels(math.ceil(len(labels) * levels / across), across)
-    for own, label in zip(axes.reshape(-1, levels), labels, strict=False):
-        _draw_term(own, posterior, label, part, inclusion)
-    for ax in axes.flat[len(labels) * levels :]:
-        ax.remove()
-    kind = {"total": "Effect", "nonlinear": "Non-linear effect"}.get(part, f"{part.capitalize()} effect")
-    title = f"{kind} on the quantiles of {posterior.problem.response}: mean, 95% band and inclusion probability"
-    figure.suptitle(style.wrapped(title, max(38 * across, 52)), fontsize=10, **style.PLAIN)
+    chosen: dict[str, list[PlacedPart]] = {}
+    if terms is None:
+        for placed in parts:
+            if part in ("total", placed.part.name):
+                chosen.setdefault(placed.term.label, []).append(placed)
+    else:
+        names = [terms] if isinstance(terms, str) or not np.iterable(terms) else list(terms)
+        if not names:
+            raise ValueError("terms is empty; name at least one, or leave it out")
+        chosen = {name: effect.parts_of(posterior, name, part) for name in names}
+    inclusion, outlines = estimates.inclusion(posterior), _outlines(parts, shapes)
+    return [
+        _Subject(posterior, own, inclusion.reindex([placed.key for placed in own]), outlines.get(label, []))
+        for label, own in chosen.items()
+    ]
+
+
+def _outlines(parts: Sequence[PlacedPart], shapes: Any) -> dict[str, list[Any]]:
+    """The shapes, under the label of each field that they are the regions of."""
+    if shapes is None:
+        return {}
+    outlines, found = maps.outlines(shapes), {}
+    fields = {own.term.label: own.term.shown[0] for own in parts if own.part.name == "spatial"}
+    if not fields:
+        raise ValueError("shapes are for an mrf() term, and the formula has none")
+    for label, factor in fields.items():
+        assert isinstance(factor, Factor)
+        drawn = set(maps.positions(outlines, factor.levels)) - {-1}
+        if drawn:
+            found[label] = outlines
+            if absent := [region for i, region in enumerate(factor.levels) if i not in drawn]:
+                warn(f"the map of {label!r} leaves out the regions that shapes lacks: {listed(absent)}")
+    if not found:
+        raise ValueError(f"no key of shapes ({listed(dict(outlines), 3)}) is a region of {listed(fields)}")
+    return found
+
+
+def _names(posterior: Posterior, labels: Any) -> Mapping[str, str]:
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping):
+        raise ValueError(f"labels must be a dict from column to label, not {type(labels).__name__}")
+    terms = posterior.problem.design.terms
+    known = [posterior.problem.response, *posterior.problem.frame, *(term.label for term in terms[1:])]
+    known += [own.expression.label for term in terms for own in term.covariates]
+    # One dict may serve several fits, so further keys are allowed, unless none is of use.
+    if labels and not any(name in labels for name in known):
+        first = next(iter(labels))
+        raise ValueError(
+            f"labels names no column of this fit; for {first!r}, {suggestion(first, dict.fromkeys(known))}"
+        )
+    return labels
+
+
+def _name(label: str, names: Mapping[str, str]) -> str:
+    """The user's label. Within an expression such as ``log(x)`` it stands for the column, so the axis stays true."""
+    if label in names:
+        return str(names[label])
+    inner = re.fullmatch(r"(\w+)\((.+)\)", label)
+    return f"{inner[1]}({_name(inner[2], names)})" if inner else label
+
+
+def _x_label(term: Term, names: Mapping[str, str]) -> str:
+    own = term.shown[0].expression.label
+    if len(term.shown) == 2 or term.label == own:
+        return _name(own, names)
+    if term.label in names or not any(item.expression.label in names for item in term.covariates):
+        return str(names.get(term.label, term.label))
+    by = term.covariates[1].expression.label
+    level = term.label.removeprefix(f"{own}:{by}")[1:-1]
+    return f"{_name(own, names)}, " + (f"{_name(by, names)} = {level}" if level else f"per unit of {_name(by, names)}")
+
+
+def _draw(axes: Sequence["Axes"], subject: _Subject, part: str, overlay: bool, names: Mapping[str, str]) -> None:
+    posterior, term = subject.posterior, subject.term
+    table, first = effect.effect(posterior, term.label, part, 0.95), term.shown[0]
+    seen, response = marks.observed(term, posterior.problem.frame), _name(posterior.problem.response, names)
+    near = (
+        marks.near_data(term, seen) if len(term.shown) == 2 else np.ones(len(table) // len(posterior.quantiles), bool)
+    )
+    # With a scale of its own, an effect of nothing would be painted as strongly as a real one.
+    limit = max(table["mean"][np.tile(near, len(posterior.quantiles))].abs().max(), 0.1 * posterior.problem.spread)
+    for ax, levels in zip(axes, subject.panels(overlay), strict=True):
+        layers, label, filled = [], _x_label(term, names), None
+        for tau, colour in zip(levels, style.level_colours(len(levels)), strict=True):
+            dropped = subject.chance(tau) < SELECTED
+            colour = style.GREY if dropped and len(levels) == 1 else colour
+            layers.append(marks.Layer(tau, table[table["tau"] == tau], colour, dropped))
+        if len(term.shown) == 2:
+            filled = marks.surface(ax, term, layers, seen, near, limit)
+            style.label_y(ax, _name(term.shown[1].expression.label, names))
+        elif subject.shapes and isinstance(first, Factor):
+            filled = maps.draw(ax, subject.shapes, first.levels, layers[0].table, limit)
+        else:
+            ax.axhline(0, color="black", linewidth=0.5)
+            ax.margins(y=0.08)
+            style.label_y(axes[0], f"effect on {response}")
+            if isinstance(first, Factor):
+                marks.dots(ax, first.levels, layers, np.isin(np.arange(len(first.levels)), seen[0]))
+                label += ", ranked by effect" * (len(first.levels) > style.MOST_LABELS)
+            else:
+                marks.curves(ax, layers[0].table.iloc[:, 1], layers)
+                marks.rug(ax, first, seen)
+            if len(axes) > 1:
+                ax.update_datalim([(0, table["lower"].min()), (0, table["upper"].max())], updatex=False)
+                ax.autoscale_view(scalex=False)
+        if filled is not None and ax is axes[-1]:
+            bar = ax.figure.colorbar(filled, ax=ax)
+            bar.ax.tick_params(labelsize=8)
+            style.label_y(bar.ax, f"effect on {response}")
+        if len(levels) == 1:
+            ax.set_title(f"τ = {levels[0]}", fontsize=9, loc="left", fontweight="bold")
+        faded = all(layer.dropped for layer in layers)
+        ax.set_title(subject.caption(levels), fontsize=8, loc="right", color=style.GREY if faded else "black")
+        style.label_x(ax, label)
+
+
+def _within_room(subjects: list[_Subject], overlay: bool) -> list[_Subject]:
+    """All of them, or as many as there is room for, selected ones first."""
+    if sum(len(own.panels(overlay)) for own in subjects) <= MOST_PANELS:
+        return subjects
+    ranked = sorted(subjects, key=lambda own: -min(own.best, SELECTED))
+    used = np.cumsum([len(own.panels(overlay)) for own in ranked])
+    return ranked[: max(int((used <= MOST_PANELS).sum()), 1)]
+
+
+def _across(count: int, run: int) -> int:
+    """Panels in a row. A term's `run` of levels stays in one row, if it can."""
+    if run == 1:
+        return min(count, 3 if count <= 12 else 4 if count <= 24 else max(MOST_ACROSS, math.ceil(count / 15)))
+    if run > MOST_ACROSS:
+        return max(MOST_ACROSS, math.ceil(count / 15))
+    return run * max(min(math.ceil(count / run / MOST_DOWN), MOST_ACROSS // run), math.ceil(count / run / 15))
+
+
+def _legend(posterior: Posterior, subjects: Sequence[_Subject]) -> list[Any]:
+    from matplotlib.lines import Line2D
+
+    levels = posterior.quantiles
+    colours = style.level_colours(len(levels))
+    entries = [Line2D([], [], color=colours[i], label=f"τ = {levels[i]}") for i in style.spaced(len(levels), 7)]
+    if any(own.chance(tau) < SELECTED for own in subjects for tau in levels):
+        entries.append(Line2D([], [], color=style.GREY, linestyle="--", label="not selected"))
+    return entries
+
+
+def plot_effects(
+    posterior: Posterior, part: str, terms: Any, overlay: bool | None, labels: Any, shapes: Any, ax: Any
+) -> "Figure":
+    if not isinstance(overlay, bool | np.bool_ | None):
+        raise ValueError(f"overlay must be True or False, not {overlay!r}")
+    subjects, names, levels = _subjects(posterior, part, terms, shapes), _names(posterior, labels), posterior.quantiles
+    if not subjects:
+        return style.notice("The formula has no effect of this kind to plot.", ax)
+    offered = subjects
+    if terms is None and estimates.offers_everything(posterior):
+        ranked = sorted(subjects, key=lambda own: -min(own.best, SELECTED))
+        subjects = [own for own in ranked if own.best >= SELECTED or len(own.term.shown) == 1] or ranked[:1]
+    if overlay is None:
+        room = MOST_PANELS * (len(levels) <= MOST_ACROSS) if ax is None else len(style.given_axes(ax))
+        overlay = len(subjects) * len(levels) > room
+    if terms is None and ax is None:
+        subjects = _within_room(subjects, overlay)
+    runs = [len(own.panels(overlay)) for own in subjects]
+    if ax is None and sum(runs) > MOST_CHOSEN_PANELS:
+        raise ValueError(
+            f"this plot has {sum(runs)} panels, and the limit is {MOST_CHOSEN_PANELS}; "
+            "choose fewer terms, or pass overlay=True or your own axes"
+        )
+    across = _across(sum(runs), min(runs))
+    size = {"width": 2.7, "height": 1.9} if across >= MOST_ACROSS else {"width": 3.1, "height": 2.1}
+    if sum(runs) <= 3:
+        size = {"width": 4.6 if sum(runs) == 1 else 3.6, "height": 3.0}
+    figure, axes = style.canvas(ax, sum(runs), across, **size)
+    for subject, last, run in zip(subjects, np.cumsum(runs), runs, strict=True):
+        _draw(axes[last - run : last], subject, part, overlay, names)
+
+    if shared := [i for i, run in enumerate(runs) if run < len(levels)]:
+        entries = _legend(posterior, subjects)
+        if ax is None:
+            figure.legend(handles=entries, loc="outside lower center", ncols=4 * across, frameon=False, fontsize=9)
+        else:
+            axes[sum(runs[: shared[0]])].legend(handles=entries, frameon=False, fontsize=8)
+    if ax is None:
+        style.title(figure, *_heading(posterior, part, names, [own for own in offered if own not in subjects]))
     return figure
+
+
+def _heading(posterior: Posterior, part: str, names: Mapping[str, str], left_out: Sequence[_Subject]) -> list[str]:
+    kind = {"total": "Effect", "nonlinear": "Non-linear effect"}.get(part, f"{part.capitalize()} effect")
+    lines = [f"{kind} on the quantiles of {_name(posterior.problem.response, names)}: mean, 95% band and "]
+    if any(estimates.is_relative(posterior, tau) for tau in posterior.quantiles):
+        lines[0] += f"the probability that a part differs from the fit at τ = {posterior.relative_to}"
+        lines.append("The effects drawn are whole, not differences")
+    else:
+        lines[0] += "inclusion probability"
+    if left_out:
+        selected = sum(own.best >= SELECTED for own in left_out)
+        lines.append(f"Not shown: {len(left_out)} more terms, {selected or 'none'} of them selected; see terms=")
+    return lines

@@ -1,8 +1,9 @@
 """What the figures share. Users' labels go through here, so that a '$' in one is never read as mathematics."""
 
+import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -12,7 +13,9 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#777777"
-PLAIN: dict[str, Any] = {"parse_math": False}
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+MOST_LABELS = 24
+"""A factor with more levels than this has them ranked along the axis, and not named."""
 
 
 def panels(
@@ -29,19 +32,67 @@ def panels(
     return figure, axes
 
 
-def notice(text: str) -> "Figure":
-    figure, axes = panels(1, 1, height=0.8)
-    axes[0, 0].set_axis_off()
-    axes[0, 0].text(0.5, 0.5, text, ha="center", va="center")
+def given_axes(ax: Any) -> list["Axes"]:
+    """The caller's axes as a flat list."""
+    from matplotlib.axes import Axes
+
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if not axes or not all(isinstance(own, Axes) for own in axes):
+        raise ValueError(f"ax must be Matplotlib axes, or a list or array of them, not {type(ax).__name__}")
+    return axes
+
+
+def canvas(ax: Any, count: int, across: int, **size: float) -> tuple["Figure", list["Axes"]]:
+    """`count` axes and their figure: the first of the caller's, or a new grid with `across` in a row."""
+    if ax is None:
+        figure, grid = panels(math.ceil(count / across), across, **size)
+        for spare in grid.flat[count:]:
+            spare.remove()
+        return figure, list(grid.flat[:count])
+    axes = given_axes(ax)
+    if len(axes) < count:
+        raise ValueError(f"this plot has {count} panels, but ax holds {len(axes)}; pass one axes for each")
+    return cast("Figure", axes[0].get_figure(root=True)), axes[:count]
+
+
+def notice(text: str, ax: Any = None) -> "Figure":
+    figure, (own,) = canvas(ax, 1, 1, height=0.8)
+    own.set_axis_off()
+    own.text(0.5, 0.5, text, ha="center", va="center", transform=own.transAxes)
     return figure
 
 
+def title(figure: "Figure", *lines: str) -> None:
+    """A heading, wrapped to the figure's width."""
+    width = int(figure.get_figwidth() * 12)
+    text = "\n".join(textwrap.fill(line, width, max_lines=4, placeholder="…") for line in lines if line)
+    figure.suptitle(text, fontsize=10, **PLAIN)
+
+
+def level_colours(count: int) -> list[Any]:
+    """Colours in the order of the levels, which also differ in lightness."""
+    from matplotlib import colormaps
+
+    if count <= 3:
+        return [[BLUE], [BLUE, VERMILION], [BLUE, "#222222", VERMILION]][count - 1]
+    return list(colormaps["viridis"](np.linspace(0, 0.85, count)))
+
+
+def spaced(count: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced positions among `count`, with both ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 def wrapped(label: object, width: int = 38) -> str:
-    return textwrap.fill(str(label), width, max_lines=2, placeholder="…")
+    return "\n".join(textwrap.fill(line, width, max_lines=2, placeholder="…") for line in str(label).split("\n")[:3])
 
 
 def label_x(ax: "Axes", label: object) -> None:
     ax.set_xlabel(wrapped(label), fontsize=9, **PLAIN)
+
+
+def label_y(ax: "Axes", label: object, width: int = 26) -> None:
+    ax.set_ylabel(wrapped(label, width), fontsize=9, **PLAIN)
 
 
 def label_levels(ax: "Axes", levels: Sequence[object]) -> None:
@@ -51,11 +102,12 @@ def label_levels(ax: "Axes", levels: Sequence[object]) -> None:
     ax.set_xlim(-0.6, len(labels) - 0.4)
 
 
-def label_numbers(ax: "Axes", is_date: bool) -> None:
+def label_numbers(ax: "Axes", is_date: bool, side: str = "x") -> None:
     from matplotlib import dates, ticker
 
+    axis = ax.xaxis if side == "x" else ax.yaxis
     if is_date:
         locator = dates.AutoDateLocator(minticks=2, maxticks=5)
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))

@@ -1,0 +1,31 @@
+"""The difference between the quantiles at two sets of rows, draw by draw."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_staq.results import grid
+from pymc_staq.results.estimates import interval
+from pymc_staq.results.posterior import Posterior
+from pymc_staq.results.prediction import Rows
+from pymc_staq.terms import columns
+
+
+def contrast(posterior: Posterior, a: Any, b: Any, prob: float) -> pd.DataFrame:
+    names = grid.covariate_columns(posterior).columns
+    a, b = (columns.select(posterior.problem.frame if table is None else table, names) for table in (a, b))
+    if len(a) != len(b) and 1 not in (len(a), len(b)):
+        raise ValueError(f"a has {len(a):,} rows and b has {len(b):,}; give them as many, or one of them a single row")
+    index = b.index if len(a) == 1 and len(b) != 1 else a.index
+    usable = np.flatnonzero(a.notna().all(axis=1).to_numpy(bool) & b.notna().all(axis=1).to_numpy(bool))
+    first, second = (Rows(posterior, own.iloc[usable * (len(own) > 1)]) for own in (a, b))
+    tables = []
+    for tau in posterior.quantiles:
+        mean, lower, upper = result = np.full((3, len(index)), np.nan)
+        for (rows, left), (_, right) in zip(first.draws(tau), second.draws(tau), strict=True):
+            difference = left - right
+            result[:, usable[rows]] = difference.mean(axis=1), *interval(difference, prob)
+        table = {"tau": tau, "row": index.to_flat_index(), "mean": mean, "lower": lower, "upper": upper}
+        tables.append(pd.DataFrame(table))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,78 @@
+"""A centile chart: the data against one column, under each level's curve."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_staq.results import grid, prediction
+from pymc_staq.results.plots import marks, style
+from pymc_staq.results.posterior import Posterior
+from pymc_staq.support.messages import suggestion
+from pymc_staq.terms import columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+POINTS, MOST_ROWS = 201, 20_000
+
+
+def _layers(posterior: Posterior, x: str, values: Any) -> list[marks.Layer]:
+    rows = prediction.Rows(posterior, grid.grid(posterior, {x: values}))
+    mean, (lower, upper) = prediction.predict(rows), prediction.credible_band(rows, 0.95)
+    return [
+        marks.Layer(tau, pd.DataFrame({"mean": mean[tau], "lower": lower[tau], "upper": upper[tau]}), colour)
+        for tau, colour in zip(posterior.quantiles, style.level_colours(len(posterior.quantiles)), strict=True)
+    ]
+
+
+def _sweep(column: pd.Series) -> pd.Series:
+    """Values over the column's range: even steps, and observed ones, which are dense where a skewed column is."""
+    ordered = column.sort_values()
+    if columns.is_date(column):
+        return pd.Series(pd.date_range(ordered.iloc[0], ordered.iloc[-1], periods=4 * POINTS))
+    values = columns.numbers(ordered)
+    return pd.Series(np.union1d(np.linspace(values[0], values[-1], POINTS), values[style.spaced(len(values), POINTS)]))
+
+
+def plot_quantiles(posterior: Posterior, x: str, ax: Any) -> "Figure":
+    frame, problem = grid.covariate_columns(posterior), posterior.problem
+    if not isinstance(x, str) or x not in frame.columns:
+        raise ValueError(f"x must be a covariate's column in this fit, not {x!r}; {suggestion(x, frame.columns)}")
+    column, rng, label = frame[x], np.random.default_rng(0), x
+    is_factor = x in grid.factor_columns(posterior) or pd.api.types.is_bool_dtype(column)
+    if is_factor:
+        levels = columns.levels(column)
+        codes = columns.codes(column, levels)
+        values = column.iloc[np.unique(codes, return_index=True)[1]]
+    else:
+        values = _sweep(column)
+    layers = _layers(posterior, x, values)
+
+    figure, (own,) = style.canvas(ax, 1, 1, width=6.4, height=3.8)
+    if is_factor:
+        place = marks.dots(own, values.tolist(), layers, np.ones(len(levels), dtype=bool))
+        at = place[codes] + rng.uniform(-0.35, 0.35, len(codes))
+        label += ", ranked by quantile" * (len(levels) > style.MOST_LABELS)
+    else:
+        marks.curves(own, values, layers, most_bands=9)
+        at = marks.clock(column) if columns.is_date(column) else columns.numbers(column)
+    shown = np.sort(rng.permutation(len(at))[:MOST_ROWS])
+    size, alpha = np.clip(4000 / len(shown), 1.5, 10), np.clip(400 / len(shown), 0.25, 0.6)
+    own.scatter(at[shown], problem.y[shown], size, style.GREY, alpha=alpha, linewidths=0, zorder=0, rasterized=True)
+    style.label_x(own, label)
+    style.label_y(own, problem.response, 50)
+    lines = [line for line in own.lines if str(line.get_label()).startswith("τ")][-len(layers) :]
+    place_of_key: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if ax is None else {}
+    own.legend(
+        handles=[lines[i] for i in style.spaced(len(lines), 19)[::-1]], frameon=False, fontsize=8, **place_of_key
+    )
+    if ax is None:
+        style.title(
+            figure,
+            f"Quantiles of {problem.response}, with 95% bands",
+            "Other covariates are at their median or most common level; the points have their own"
+            * (frame.shape[1] > 1),
+            f"A random {MOST_ROWS:,} of the {len(at):,} rows are drawn" * (len(at) > MOST_ROWS),
+        )
+    return figure
