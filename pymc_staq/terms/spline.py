@@ -10,7 +10,14 @@ from scipy import sparse
 from pymc_staq.support import limits, robust
 from pymc_staq.support.messages import warn
 from pymc_staq.terms.base import Covariate, Factor, Numeric, Part, Term, Training, Values, read_options
-from pymc_staq.terms.bspline import bspline_basis, curve_basis, cyclic_transform, distinct_values, split_transform, uneven_basis
+from pymc_staq.terms.bspline import (
+    bspline_basis,
+    curve_basis,
+    cyclic_transform,
+    distinct_values,
+    split_transform,
+    uneven_basis,
+)
 from pymc_staq.terms.formula import Call
 from pymc_staq.terms.knots import automatic_knots, blended_knots, distinct_points, given_knots, read_knots
 
@@ -19,7 +26,9 @@ FAR_OUT = 1e3
 """A value of a numeric `by` is far out from this many times the median size on."""
 
 
-def _basis(covariate: Numeric, x: np.ndarray, k: int, period: float | None, knots: np.ndarray | None) -> sparse.csr_array:
+def _basis(
+    covariate: Numeric, x: np.ndarray, k: int, period: float | None, knots: np.ndarray | None
+) -> sparse.csr_array:
     if period is None:
         return curve_basis(covariate, x, k, knots)
     return bspline_basis(x / period % 1, k + 3) if knots is None else uneven_basis(x % period, knots, cyclic=True)

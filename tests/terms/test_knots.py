@@ -25,7 +25,9 @@ def test_uneven_basis_is_scipys_inside_and_its_tangent_outside():
     spline, edge = BSpline(np.r_[-0.3, -0.2, -0.1, knots, 56, 82, 108], np.eye(8), 3), np.clip(x, 0, 30)
     expected = spline(edge) + (x - edge)[:, None] * spline(edge, 1)
     np.testing.assert_allclose(uneven_basis(x, knots).toarray(), expected, atol=1e-11)
-    np.testing.assert_allclose(uneven_basis(x, np.linspace(0, 1, 7)).toarray(), bspline_basis(x, 9).toarray(), atol=1e-11)
+    np.testing.assert_allclose(
+        uneven_basis(x, np.linspace(0, 1, 7)).toarray(), bspline_basis(x, 9).toarray(), atol=1e-11
+    )
 
 
 @pytest.mark.parametrize("preset", [None, "paper"])
@@ -77,7 +79,9 @@ def test_a_dip_among_small_values_is_found_and_saved(tmp_path):
     assert quick("y ~ s(x, knots='even')", data, draws=50).predict(at)[0.5][0] > -1.8
     assert np.ptp(fit.effect("x").query("x < 1.5")["mean"]) > 2.3
     linear = fit.effect("x", "linear")
-    np.testing.assert_allclose(np.diff(linear["mean"]) / np.diff(linear.x), fit.summary().loc[0.5, "mean"]["x (linear)"])
+    np.testing.assert_allclose(
+        np.diff(linear["mean"]) / np.diff(linear.x), fit.summary().loc[0.5, "mean"]["x (linear)"]
+    )
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(staq.load(tmp_path / "fit.nc").predict(at), fit.predict(at))
 
