@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_staq.results import contrast, effect, estimates, grid, likelihood, prediction, report, storage
+from pymc_staq.results import contrast, effect, estimates, grid, likelihood, prediction, report, storage, thresholds
 from pymc_staq.results.plots import calibration, centiles, effects, selection
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.results.prediction import Rows
@@ -159,35 +159,76 @@ class Fit:
 
         return dependence.table(self._posterior)
 
-    def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Each row's posterior mean quantiles, one column for each level, sorted so that they never cross."""
-        return prediction.predict(Rows(self._posterior, data))
+    def predict(self, data: pd.DataFrame | None = None, *, scale: str | None = None) -> pd.DataFrame:
+        """Each row's posterior mean quantiles, one column for each level, sorted so that they never cross.
 
-    def credible_band(self, data: pd.DataFrame | None = None, prob: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """``(lower, upper)``, each shaped and sorted like `predict`. The band is for the quantile, not for y."""
+        `scale` is ``"model"``, the default, or ``"response"``, which undoes a monotone function on the formula's
+        left, such as ``log(y)``. Undoing a decreasing function turns the level τ into 1 − τ. Where ties were
+        spread, the quantiles are values that the response can take.
+        """
+        return prediction.predict(Rows.asked(self._posterior, data), scale)
+
+    def credible_band(
+        self, data: pd.DataFrame | None = None, prob: float = 0.95, *, scale: str | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """``(lower, upper)``, each shaped and sorted like `predict`. The band is for the quantile, not for y.
+
+        For a group that ``re`` never saw, it includes the spread between groups. `scale` is as in `predict`.
+        """
         prob = checks.probability(prob)
-        return prediction.credible_band(Rows(self._posterior, data), prob)
+        return prediction.credible_band(Rows.asked(self._posterior, data), prob, scale)
+
+    def prediction_interval(
+        self, data: pd.DataFrame | None = None, prob: float = 0.9, *, scale: str | None = None
+    ) -> tuple[pd.Series, pd.Series]:
+        """``(lower, upper)`` for the response itself: its quantiles at (1 − `prob`) / 2 and (1 + `prob`) / 2.
+
+        Both levels must have been fitted. A monotone function on the formula's left, such as ``log(y)``, is undone
+        unless `scale` is ``"model"``. For a group that ``re`` never saw, the spread between groups is added.
+        """
+        prob = checks.probability(prob)
+        return prediction.prediction_interval(Rows.asked(self._posterior, data), prob, scale)
 
     def predict_draws(self, data: pd.DataFrame | None = None) -> xr.DataArray:
-        """Every draw of each row's quantile, unsorted, with the dims ``tau``, ``chain``, ``draw`` and ``row``."""
-        return prediction.predict_draws(Rows(self._posterior, data))
+        """Every draw of each row's quantile, unsorted, with the dims ``tau``, ``chain``, ``draw`` and ``row``.
 
-    def exceedance(self, threshold: Any, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        A group that ``re`` never saw gets an effect in each draw, which its rows share.
+        """
+        return prediction.predict_draws(Rows.asked(self._posterior, data))
+
+    def exceedance(
+        self,
+        threshold: Any,
+        data: pd.DataFrame | None = None,
+        *,
+        scale: str | None = None,
+        extrapolate: bool = False,
+        prob: float | None = None,
+    ) -> pd.DataFrame:
         """The probability that the response is above `threshold`, interpolated between the fitted levels.
 
         Parameters
         ----------
         threshold : float or array-like
-            One number, or one for each row, on the scale of the formula's response.
+            One number, or one for each row.
         data : DataFrame, optional
+        scale : {"model", "response"}, optional
+            The threshold's scale. After ``log(y) ~ ...``, ``"response"`` reads it as a value of y, and ``"model"``
+            as one of log(y). Left out, it is the model's, with a warning if the two differ.
+        extrapolate : bool
+            Beyond the outer levels, take the probability from a generalised Pareto law of the fitted rows that
+            lie there. That needs two levels, and 20 such rows.
+        prob : float, optional
+            Add an interval of this probability.
 
         Returns
         -------
         DataFrame
-            ``probability``, and ``bound``: "at most" or "at least" where the threshold lies outside the fitted
-            quantiles, and else empty.
+            ``probability``, and ``bound``: empty between the fitted quantiles, and outside them "at most",
+            "at least" or "extrapolated". With `prob`, also ``lower`` and ``upper``.
         """
-        return prediction.exceedance(self.predict(data), threshold)
+        rows = Rows.asked(self._posterior, data)
+        return thresholds.exceedance(rows, threshold, scale=scale, extrapolate=extrapolate, prob=prob)
 
     def compute_log_likelihood(self) -> None:
         """Add the group ``log_likelihood`` to each `idata`: the asymmetric Laplace's, in the response's units."""

@@ -51,9 +51,11 @@ def shortened(table: pd.DataFrame, rows: int) -> tuple[pd.DataFrame, str]:
 
 def _report(posterior: Posterior) -> _Report:
     rates = ", ".join(f"{kappa:.2f} at {tau}" for tau, kappa in posterior.learning_rate.items())
+    ties = getattr(posterior.problem, "ties", None)
+    count = len(posterior.problem.y) if ties is None else ties.rows
     heading = [
         f"Additive quantile regression: {posterior.problem.formula}",
-        f"{len(posterior.problem.y):,} rows; {posterior.sampler} sampler; learning rate {rates}",
+        f"{count:,} rows; {posterior.sampler} sampler; learning rate {rates}",
         *posterior.notes,
     ]
     table, verdict = estimates.inclusion(posterior), posterior.convergence.verdict

@@ -21,12 +21,16 @@ def test_grid_crosses_its_values_and_holds_the_rest(mixed, mixed_fit):
 
 
 def test_grid_follows_weights_and_keeps_types():
-    data = curve_data(60).assign(
-        w=lambda own: 1 + 3 * (own.x > 0.7),
-        when=pd.date_range("2020-03-01", periods=60, freq="D", tz="Europe/Madrid"),
-        g=lambda own: pd.Categorical(np.where(own.x > 0.7, "rare", "common")),
-        flag=[True, False, True] * 20,
-    ).rename(columns={"when": "self"})
+    data = (
+        curve_data(60)
+        .assign(
+            w=lambda own: 1 + 3 * (own.x > 0.7),
+            when=pd.date_range("2020-03-01", periods=60, freq="D", tz="Europe/Madrid"),
+            g=lambda own: pd.Categorical(np.where(own.x > 0.7, "rare", "common")),
+            flag=[True, False, True] * 20,
+        )
+        .rename(columns={"when": "self"})
+    )
     fit = quick("y ~ s(log(x), k=5) + lin(self) + g + flag", data, weights="w", draws=10, learning_rate=1)
     repeated, (row,) = data.loc[data.index.repeat(data.w)], fit.grid().itertuples()
     assert row.x == pytest.approx(repeated.x.median()) and row.self == repeated["self"].median()

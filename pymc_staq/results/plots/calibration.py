@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_staq.results import prediction
+from pymc_staq.results import grid, prediction
 from pymc_staq.results.plots import style
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.terms import columns
@@ -60,9 +60,9 @@ def _responses(posterior: Posterior, data: pd.DataFrame | None) -> tuple[pd.Data
     """The complete rows, their responses and their weights."""
     problem = posterior.problem
     if data is None:
-        return problem.frame, problem.y, problem.weights
+        return problem.frame, prediction.observed(posterior), problem.weights
     response = parse_formula(problem.formula).response
-    frame = columns.select(data, [*response.columns, *problem.design.columns]).dropna()
+    frame = columns.select(data, [*response.columns, *grid.covariate_columns(posterior)]).dropna()
     if frame.empty:
         raise ValueError("data has no row with the response and every covariate")
     return frame, columns.numbers(response.evaluate(frame)), np.ones(len(frame))
@@ -100,7 +100,7 @@ def _worth(posterior: Posterior) -> np.ndarray:
 
 def plot_calibration(posterior: Posterior, data: pd.DataFrame | None, ax: Any) -> "Figure":
     frame, y, weights = _responses(posterior, data)
-    under = y[:, None] <= prediction.predict(prediction.Rows(posterior, None if data is None else frame)).to_numpy()
+    under = prediction.shares_under(prediction.Rows(posterior, None if data is None else frame), y)
     covariates = {own.expression.label: own for term in posterior.problem.design.terms for own in term.covariates}
     levels, worth = np.array(posterior.quantiles), _worth(posterior)
     count = min(len(covariates) + 1, MOST_PANELS if ax is None else len(style.given_axes(ax)))

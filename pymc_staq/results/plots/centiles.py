@@ -57,11 +57,12 @@ def plot_quantiles(posterior: Posterior, x: str, ax: Any) -> "Figure":
     else:
         marks.curves(own, values, layers, most_bands=9)
         at = marks.clock(column) if columns.is_date(column) else columns.numbers(column)
+    y = prediction.observed(posterior)
     shown = np.sort(rng.permutation(len(at))[:MOST_ROWS])
-    size, alpha = np.clip(4000 / len(shown), 1.5, 10), np.clip(400 / len(shown), 0.25, 0.6)
-    own.scatter(at[shown], problem.y[shown], size, style.GREY, alpha=alpha, linewidths=0, zorder=0, rasterized=True)
+    size, alpha = np.clip(8000 / len(shown), 2, 12), np.clip(800 / len(shown), 0.3, 0.8)
+    own.scatter(at[shown], y[shown], size, "#555555", alpha=alpha, linewidths=0, zorder=0, rasterized=True)
     style.label_x(own, label)
-    style.label_y(own, problem.response, 50)
+    style.label_y(own, problem.response)
     lines = [line for line in own.lines if str(line.get_label()).startswith("τ")][-len(layers) :]
     place_of_key: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if ax is None else {}
     own.legend(

@@ -42,9 +42,9 @@ class _Subject:
         """How probable its likeliest part is. An effect that does not differ from the reference level's is there
         if the reference has it, and is taken to be there if that level was not asked for."""
         own = float(self.chances[tau].fillna(1).max())
-        if not estimates.is_relative(self.posterior, tau):
-            return own
         reference = self.posterior.relative_to
+        if reference is None or reference == tau:
+            return own
         return max(own, self.chance(reference) if reference in self.chances else SELECTED)
 
     @property
@@ -55,14 +55,14 @@ class _Subject:
         levels = self.posterior.quantiles
         return [levels] if overlay and not self.shapes else [(tau,) for tau in levels]
 
-    def caption(self, levels: Sequence[float]) -> str:
+    def caption(self, levels: Sequence[float], narrow: bool) -> str:
         def chances(own: pd.Series) -> str:
             if own.isna().all():
                 return "always in"
             return " / ".join(f"{p:.2f}" for p in own) if len(own) <= 3 else f"{own.min():.2f} to {own.max():.2f}"
 
         notes = [f"{name} {chances(own)}" for (_, name), own in self.chances[list(levels)].iterrows()]
-        text = "\n".join(notes) if len(levels) > 1 else style.wrapped(", ".join(notes), 30)
+        text = "\n".join(notes) if narrow or len(levels) > 1 or len(", ".join(notes)) > 28 else ", ".join(notes)
         relative = [estimates.is_relative(self.posterior, tau) for tau in levels]
         which = "differs" if all(relative) else "other levels differ"
         return f"{which} from τ = {self.posterior.relative_to}:\n" * any(relative) + text
@@ -155,6 +155,7 @@ def _draw(axes: Sequence["Axes"], subject: _Subject, part: str, overlay: bool, n
     )
     # With a scale of its own, an effect of nothing would be painted as strongly as a real one.
     limit = max(table["mean"][np.tile(near, len(posterior.quantiles))].abs().max(), 0.1 * posterior.problem.spread)
+    narrow = style.inches(axes[0])[0] < 2.1
     for ax, levels in zip(axes, subject.panels(overlay), strict=True):
         layers, label, filled = [], _x_label(term, names), None
         for tau, colour in zip(levels, style.level_colours(len(levels)), strict=True):
@@ -186,7 +187,7 @@ def _draw(axes: Sequence["Axes"], subject: _Subject, part: str, overlay: bool, n
         if len(levels) == 1:
             ax.set_title(f"τ = {levels[0]}", fontsize=9, loc="left", fontweight="bold")
         faded = all(layer.dropped for layer in layers)
-        ax.set_title(subject.caption(levels), fontsize=8, loc="right", color=style.GREY if faded else "black")
+        ax.set_title(subject.caption(levels, narrow), fontsize=8, loc="right", color=style.GREY if faded else "black")
         style.label_x(ax, label)
 
 
@@ -243,9 +244,11 @@ def plot_effects(
             "choose fewer terms, or pass overlay=True or your own axes"
         )
     across = _across(sum(runs), min(runs))
-    size = {"width": 2.7, "height": 1.9} if across >= MOST_ACROSS else {"width": 3.1, "height": 2.1}
+    size = {"width": 2.7, "height": 2.0} if across >= MOST_ACROSS else {"width": 3.1, "height": 2.1}
     if sum(runs) <= 3:
-        size = {"width": 4.6 if sum(runs) == 1 else 3.6, "height": 3.0}
+        size = {"width": 5.6 if sum(runs) == 1 else 3.6, "height": 3.0}
+    if sum(runs) <= 12 and any(own.shapes for own in subjects):
+        size["height"] += 0.7
     figure, axes = style.canvas(ax, sum(runs), across, **size)
     for subject, last, run in zip(subjects, np.cumsum(runs), runs, strict=True):
         _draw(axes[last - run : last], subject, part, overlay, names)

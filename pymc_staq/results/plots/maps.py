@@ -72,7 +72,7 @@ def draw(
     colours = colormaps[DIVERGING].with_extremes(bad="#BBBBBB")
     filled = PathCollection(paths, array=mean, cmap=colours, clim=(-limit, limit), edgecolors="#555555", linewidths=0.2)
     ax.add_collection(filled, autolim=False)
-    clear = [paths[i] for i in np.flatnonzero(((lower > 0) | (upper < 0)).filled(False))]
+    clear = [paths[i] for i in np.flatnonzero(np.ma.filled((lower > 0) | (upper < 0), False))]
     hatched = PathCollection(clear, facecolors="none", edgecolors="black", linewidths=0.3, hatch="////")
     hatched.set(hatch_linewidth=0.3)
     ax.add_collection(hatched, autolim=False)
@@ -81,7 +81,9 @@ def draw(
     ax.autoscale_view()
     # Degrees of longitude shrink towards the poles. Whole numbers are taken for a schematic grid.
     in_degrees = (np.abs(corners) <= [360, 90]).all() and (corners % 1).any()
-    ax.set_aspect(1 / max(np.cos(np.radians(corners[:, 1].mean())), 0.1) if in_degrees else 1)
+    aspect = 1 / max(np.cos(np.radians(corners[:, 1].mean())), 0.1) if in_degrees else 1
+    # The axes keep their width for the titles, where Matplotlib allows it.
+    ax.set_aspect(aspect, "box" if len(ax.get_shared_x_axes().get_siblings(ax)) > 1 else "datalim")
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
     return filled

@@ -82,12 +82,12 @@ def dots(ax: "Axes", levels: Sequence[object], layers: Sequence[Layer], has_rows
     for i, layer in enumerate(layers):
         at, table = place + 0.6 * ((i + 0.5) / len(layers) - 0.5), layer.table
         ax.vlines(at, table["lower"], table["upper"], color=layer.colour, alpha=0.45, linewidth=width)
-        marker = {"ms": 2 if many else 4, "mfc": "white" if layer.dropped else layer.colour, "linestyle": "none"}
-        ax.plot(at[has_rows], table["mean"][has_rows], marker="o", **layer.line | marker)
+        size, face = 2 if many else 4, "white" if layer.dropped else layer.colour
+        ax.plot(at[has_rows], table["mean"][has_rows], marker="o", ms=size, mfc=face, **layer.line | {"linestyle": ""})
         if not has_rows.all():
             colour = style.VERMILION if len(layers) == 1 else layer.colour
-            (crosses,) = ax.plot(at[~has_rows], table["mean"][~has_rows], "x", color=colour, ms=marker["ms"])
-            ax.legend([crosses], ["without rows"], fontsize=7, frameon=False, handletextpad=0, markerscale=1 + many)
+            (crosses,) = ax.plot(at[~has_rows], table["mean"][~has_rows], "x", color=colour, ms=size)
+            ax.legend([crosses], ["without rows"], loc="upper left", fontsize=7, frameon=False, handletextpad=0)
     return place
 
 
@@ -112,7 +112,7 @@ def surface(ax: "Axes", term: Term, layers: Sequence[Layer], seen: Values, near:
             np.ma.array(layer.table[name], mask=~near).reshape(side, side) for name in ("mean", "lower", "upper")
         )
         if len(layers) > 1:
-            heights = ticker.MaxNLocator(6).tick_values(-limit, limit)
+            heights = ticker.MaxNLocator(12).tick_values(-limit, limit)
             heights = heights[(np.abs(heights) > 1e-9 * limit) & (heights > mean.min()) & (heights < mean.max())]
             if len(heights):
                 dashes = ":" if layer.dropped else "-"
@@ -124,7 +124,7 @@ def surface(ax: "Axes", term: Term, layers: Sequence[Layer], seen: Values, near:
         if (clear := np.maximum(lower, -upper)).max() > 0:
             ax.contourf(x, z, clear, levels=[0, clear.max()], colors="none", hatches=["//"]).set(hatch_linewidth=0.3)
     points = (clock(own.decode(values)) for own, values in zip(term.shown, _thinned(seen), strict=True))
-    ax.plot(*points, "k.", ms=1, alpha=0.25)
+    ax.plot(*points, "k.", ms=1, alpha=0.25 if len(layers) == 1 else 0.12)
     for name, covariate in zip("xy", term.bounded, strict=True):
         style.label_numbers(ax, covariate.is_date, name)
     return filled

@@ -64,7 +64,7 @@ def notice(text: str, ax: Any = None) -> "Figure":
 
 def title(figure: "Figure", *lines: str) -> None:
     """A heading, wrapped to the figure's width."""
-    width = int(figure.get_figwidth() * 12)
+    width = int(figure.get_figwidth() * 12.5)
     text = "\n".join(textwrap.fill(line, width, max_lines=4, placeholder="…") for line in lines if line)
     figure.suptitle(text, fontsize=10, **PLAIN)
 
@@ -83,16 +83,23 @@ def spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def wrapped(label: object, width: int = 38) -> str:
-    return "\n".join(textwrap.fill(line, width, max_lines=2, placeholder="…") for line in str(label).split("\n")[:3])
+def wrapped(label: object, width: int = 38, lines: int = 2) -> str:
+    return "\n".join(
+        textwrap.fill(line, width, max_lines=lines, placeholder="…") for line in str(label).split("\n")[:3]
+    )
+
+
+def inches(ax: "Axes") -> np.ndarray:
+    """The width and height of the axes, before the figure is laid out."""
+    return np.array(ax.bbox.size) / ax.figure.dpi
 
 
 def label_x(ax: "Axes", label: object) -> None:
-    ax.set_xlabel(wrapped(label), fontsize=9, **PLAIN)
+    ax.set_xlabel(wrapped(label, max(int(17 * inches(ax)[0]), 30), 3), fontsize=9, **PLAIN)
 
 
-def label_y(ax: "Axes", label: object, width: int = 26) -> None:
-    ax.set_ylabel(wrapped(label, width), fontsize=9, **PLAIN)
+def label_y(ax: "Axes", label: object) -> None:
+    ax.set_ylabel(wrapped(label, max(int(17 * inches(ax)[1]), 26), 3), fontsize=9, **PLAIN)
 
 
 def label_levels(ax: "Axes", levels: Sequence[object]) -> None:
