@@ -10,8 +10,8 @@ import pandas as pd
 import pymc_staq as staq
 from pymc_staq.cli import simulate
 from pymc_staq.cli.report import write_report
+from pymc_staq.cli.writing import write_csv
 from pymc_staq.support.atomic import staged
-from pymc_staq.tables import write_csv
 from pymc_staq.terms.formula import parse_formula
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from pymc_staq.cli.writing import write_csv
 from pymc_staq.support.atomic import staged
-from pymc_staq.tables import write_csv
 
 if TYPE_CHECKING:
     from pymc_staq import Fit

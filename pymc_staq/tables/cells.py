@@ -9,10 +9,14 @@ SEPARATOR = "\x00"
 _LEADING_ZERO = "\x01"
 STORED = "\x02"  # precedes a number that a workbook holds as a number, to which no decimal mark applies
 
+NO_DATA = frozenset(
+    {"no data", "nodata", "no_data", "no value", "not available", "sin datos", "sin dato", "keine daten"}
+)
 # Lower case. Words such as "none" are missing only among numbers, dates and Booleans.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "#n/d", "#nv", "<na>", "nan", "-nan", "nat", "null", "\\n"}
     | {"none", "missing", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?"}
+    | NO_DATA
 )
 
 Row = tuple[int, list[str]]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from pymc_staq.tables import limits
+from pymc_staq.tables import bounds
 from pymc_staq.tables.cells import Row
 from pymc_staq.tables.numeric import is_number
 
@@ -30,7 +30,7 @@ def split_rows(data: bytes) -> tuple[Iterator[Row], str]:
 
 def _lines(data: bytes) -> Iterator[str]:
     stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
-    most = limits.MAX_LINE_CHARACTERS
+    most = bounds.MAX_LINE_CHARACTERS
     for number, line in enumerate(iter(lambda: stream.readline(most + 1), ""), 1):
         if len(line) > most:
             raise ValueError(f"line {number} is over the limit of {most:,} characters; is this a table?")
@@ -45,7 +45,7 @@ def _sample(data: bytes, delimiter: str) -> list[list[str]]:
         for row in islice(filter(None, reader), _SAMPLE_ROWS):
             if any(map(str.strip, row)):
                 rows.append(row)
-            if len(row) > limits.MAX_COLUMNS:
+            if len(row) > bounds.MAX_COLUMNS:
                 break
     return rows
 

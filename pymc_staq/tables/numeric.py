@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
 
@@ -51,7 +52,9 @@ def survey(shapes: Counter[str]) -> Spelling | None:
     text = shapes.keys() - numbers - missing
     if not numbers or (len(text) > 1 and sum(shapes[s] for s in text) > sum(shapes[s] for s in numbers)):
         return None
-    if any(re.fullmatch(r"0\d+", shape) for shape in numbers):
+    # Zeros in front mark codes, unless all fill one width and some have a sign or decimals.
+    measured = len({len(shape) for shape in numbers}) == 1 and not all(map(str.isdigit, numbers))
+    if any(re.fullmatch(r"0\d+", shape) for shape in numbers) and not measured:
         return None
     ambiguous = frozenset(s for s in point & comma if ("." in s or "," in s) and not s.startswith(STORED))
     return Spelling(numbers, point - comma, comma - point, ambiguous, missing, bool(text))
@@ -97,39 +100,32 @@ def choose_decimal(
 def to_numbers(column: Column, spelling: Spelling, decimal: str) -> np.ndarray:
     """Convert to int64 or float64; or to text in plain notation, where a cell is no number or too long."""
     plain = _plain(column.text, decimal)
-    complete = not spelling.missing and not spelling.has_text
     whole = not any(decimal in shape for shape in spelling.numbers) and all(
         _INTEGER.fullmatch(s if s.startswith(STORED) else re.sub("[.,]", "", s)) for s in spelling.numbers
     )
-    if complete and not whole:
-        return _floats(plain)
-    if complete:
-        try:
+    valid, shapes = np.ones(len(plain), bool), []
+    if spelling.missing or spelling.has_text:
+        shapes = shapes_of(column.text)
+        valid = np.fromiter(map(spelling.numbers.__contains__, shapes), bool, len(shapes))
+        plain = list(compress(plain, valid.tolist()))
+    elif whole:
+        with suppress(OverflowError, ValueError):
             return np.fromiter(map(int, plain), np.int64, len(plain))
-        except OverflowError:
-            return np.array(plain, dtype=object)
-    if not spelling.has_text and spelling.missing == {""}:
-        values = _floats([cell or "nan" for cell in plain])
-        if not whole or np.nanmax(np.abs(values)) < 2**53:
-            return values
-    shapes = shapes_of(column.text)
-    valid = np.fromiter(map(spelling.numbers.__contains__, shapes), bool, len(shapes))
-    plain = list(compress(plain, valid.tolist()))
-    floats = _floats(plain)
+    values = np.full(len(valid), np.nan)
+    # Python's float rounds correctly, and pandas' parsers can be off in the last digit.
+    values[valid] = np.fromiter(map(float, plain), np.float64, len(plain))
     # Past 2**53 a float would merge different identifiers.
-    if spelling.has_text or (whole and np.abs(floats).max() >= 2**53):
+    if spelling.has_text or (whole and np.nanmax(np.abs(values)) >= 2**53):
         values = np.array(column.cells(), dtype=object)
         values[valid] = plain
-        values[[shape in spelling.missing for shape in shapes]] = np.nan
-        return values
-    values = np.full(len(shapes), np.nan)
-    values[valid] = floats
+        values[[i for i, shape in enumerate(shapes) if shape in spelling.missing]] = np.nan
     return values
 
 
-def _floats(cells: list[str]) -> np.ndarray:
-    # Python's float rounds correctly, and pandas' parsers can be off in the last digit.
-    return np.fromiter(map(float, cells), np.float64, len(cells))
+def readings(cell: str, marks: str) -> set[float]:
+    """A cell's values under each of the decimal `marks` that it fits."""
+    patterns = {".": _WITH_POINT, ",": _WITH_COMMA}
+    return {float(_plain(cell, mark)[0]) for mark in marks if patterns[mark].fullmatch(cell)}
 
 
 def _plain(text: str, decimal: str) -> list[str]:

@@ -1,16 +1,22 @@
 """The way from a path to a DataFrame."""
 
 import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+from unicodedata import normalize
 
 import pandas as pd
 
-from pymc_staq.tables import limits
-from pymc_staq.tables.cells import Column
-from pymc_staq.tables.conversion import to_frame
+from pymc_staq.support.checks import is_number
+from pymc_staq.support.messages import warn
+from pymc_staq.tables import bounds
+from pymc_staq.tables.body import find_columns
+from pymc_staq.tables.cells import STORED, Row
+from pymc_staq.tables.conversion import roll_midnight, to_frame
 from pymc_staq.tables.decoding import to_utf8
 from pymc_staq.tables.delimited import split_rows
-from pymc_staq.tables.layout import find_columns
 from pymc_staq.tables.workbook import sheet_rows
 
 
@@ -21,11 +27,12 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    na_values: Iterable[str | float] | str | float | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV or xlsx file as people save it.
 
     The format, encoding, delimiter, header row and the spelling of numbers and dates are found from the
-    contents. An option is needed only where an error asks for it.
+    contents. An option is needed only where a message asks for it. One warning says what was skipped or renamed.
 
     Parameters
     ----------
@@ -40,6 +47,8 @@ def read_table(
         Whether ``01/02/2024`` is 1 February (True) or 2 January (False).
     sheet : str, optional
         The name of the sheet, for a workbook in which several hold data.
+    na_values : list of str or numbers, optional
+        More spellings of "missing". A number matches by value, so ``-9999`` also matches ``-9999,0``.
 
     Returns
     -------
@@ -58,24 +67,38 @@ def read_table(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst must be True or False, not {dayfirst!r}")
-    file = Path(path).expanduser()
+    file, missing, said = Path(path).expanduser(), _spellings(na_values), list[str]()
     try:
-        columns, delimiter = _read_columns(file, encoding, sheet)
-        return to_frame(columns, delimiter=delimiter, decimal=decimal, dayfirst=dayfirst)
+        with _rows(_read_bytes(file), encoding, sheet) as (rows, delimiter):
+            columns = find_columns(rows, ragged=delimiter is None, missing=missing, said=said)
+        frame = to_frame(columns, delimiter=delimiter, decimal=decimal, dayfirst=dayfirst, missing=missing)
     except ValueError as error:
         raise ValueError(f"cannot read {str(file)!r}: {error}") from error.__cause__
+    roll_midnight(frame, said)
+    if said:
+        warn(f"in {str(file)!r}: {'; '.join(said)}")
+    return frame
 
 
-def _read_columns(file: Path, encoding: str | None, sheet: str | None) -> tuple[list[Column], str | None]:
-    data = _read_bytes(file)
+def _spellings(na_values: Any) -> set[str]:
+    several = isinstance(na_values, Iterable) and not isinstance(na_values, str | bytes | Mapping)
+    items = [] if na_values is None else list(na_values) if several else [na_values]
+    if not all(isinstance(item, str) or is_number(item) for item in items):
+        raise ValueError(f"na_values must be a list of texts or numbers, such as [-999, 'Ip'], not {na_values!r}")
+    return {normalize("NFC", item.strip()) if isinstance(item, str) else f"{STORED}{item}" for item in items}
+
+
+@contextmanager
+def _rows(data: bytes, encoding: str | None, sheet: str | None) -> Iterator[tuple[Iterator[Row], str | None]]:
+    """The rows, and the delimiter if the file is text."""
     if data.startswith(b"PK\x03\x04"):
         with sheet_rows(data, sheet) as rows:
-            return find_columns(rows, ragged=True), None
+            yield rows, None
+        return
     data = to_utf8(data, encoding)
     if sheet is not None:
         raise ValueError("this is a text file, which has no sheets; leave out the sheet option")
-    rows, delimiter = split_rows(data)
-    return find_columns(rows, ragged=False), delimiter
+    yield split_rows(data)
 
 
 def _read_bytes(file: Path) -> bytes:
@@ -83,7 +106,7 @@ def _read_bytes(file: Path) -> bytes:
         raise IsADirectoryError(f"cannot read {str(file)!r}: it is a folder; name a CSV, TSV or xlsx file")
     if not file.exists():
         raise FileNotFoundError(f"cannot read {str(file)!r}: there is no such file; check the path")
-    most = limits.MAX_FILE_BYTES
+    most = bounds.MAX_FILE_BYTES
     if (size := file.stat().st_size) <= most:
         with file.open("rb") as stream:
             # A pipe reports no size, so the read itself is bounded.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-from pymc_staq.tables import limits
+from pymc_staq.tables import bounds
 from pymc_staq.tables.cells import STORED, Row
 
 _EXCEL_ROWS = 1_048_576
@@ -50,15 +50,15 @@ def _check_archive(data: bytes) -> None:
         size = sum(member.file_size for member in archive.infolist())
         if not any(re.fullmatch(r"xl/workbook\d*\.xml", name) for name in archive.namelist()):
             raise _Refusal("this is a zip, ods or xlsb file; unpack it, or save the table as xlsx or CSV")
-        if size > limits.MAX_XLSX_UNPACKED_BYTES:
+        if size > bounds.MAX_XLSX_UNPACKED_BYTES:
             raise _Refusal(
                 f"the workbook unpacks to {size:,} bytes, over the limit of "
-                f"{limits.MAX_XLSX_UNPACKED_BYTES:,}; save the sheet as CSV"
+                f"{bounds.MAX_XLSX_UNPACKED_BYTES:,}; save the sheet as CSV"
             )
         # Counting tags takes seconds, where openpyxl would need minutes to reach the limit.
         for name in archive.namelist():
-            if name.startswith("xl/worksheets/") and _count_cells(archive, name) > limits.MAX_XLSX_CELLS:
-                raise _Refusal(f"a sheet is over the limit of {limits.MAX_XLSX_CELLS:,} cells; save the table as CSV")
+            if name.startswith("xl/worksheets/") and _count_cells(archive, name) > bounds.MAX_XLSX_CELLS:
+                raise _Refusal(f"a sheet is over the limit of {bounds.MAX_XLSX_CELLS:,} cells; save the table as CSV")
 
 
 def _count_cells(archive: zipfile.ZipFile, name: str) -> int:
@@ -101,9 +101,9 @@ def _bounded(sheet: Any) -> Iterator[Any]:
     cells = 0
     for number, row in enumerate(sheet.iter_rows(), 1):
         cells += len(row)
-        if cells > limits.MAX_XLSX_CELLS or number > _EXCEL_ROWS:
+        if cells > bounds.MAX_XLSX_CELLS or number > _EXCEL_ROWS:
             raise _Refusal(
-                f"sheet {sheet.title!r} is over the limit of {limits.MAX_XLSX_CELLS:,} cells or "
+                f"sheet {sheet.title!r} is over the limit of {bounds.MAX_XLSX_CELLS:,} cells or "
                 f"{_EXCEL_ROWS:,} rows; save it as CSV"
             )
         yield row
@@ -142,6 +142,9 @@ def _spell(cell: Any) -> str:
         return str(value).zfill(len(cell.number_format))
     if type(value) in (int, float):
         return STORED + repr(value)
+    # A spreadsheet stores the time 24:00 as one whole day.
+    if value in (datetime.timedelta(1), datetime.datetime(1900, 1, 1)) and "y" not in cell.number_format.lower():
+        return "24:00:00"
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value).replace("_x000D_", "\r").replace("\r\n", "\n")

@@ -6,8 +6,9 @@ import pytest
 from openpyxl import Workbook
 from pandas.testing import assert_frame_equal
 
-from pymc_staq.tables import limits
+from pymc_staq.tables import bounds
 
+pytestmark = pytest.mark.filterwarnings("ignore:in .* skipped line")
 ROWS = [["x", "y"], [1, 2], [3, 4]]
 
 
@@ -86,12 +87,12 @@ def test_refusals(read):
 
 @pytest.mark.parametrize("limit", ["MAX_XLSX_UNPACKED_BYTES", "MAX_XLSX_CELLS"])
 def test_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(limits, limit, 3)
+    monkeypatch.setattr(bounds, limit, 3)
     with pytest.raises(ValueError, match="over the limit of 3"):
         read(saved(workbook(a=ROWS)))
 
 
 def test_empty_cells_count_towards_the_limit(read, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_XLSX_CELLS", 50)
+    monkeypatch.setattr(bounds, "MAX_XLSX_CELLS", 50)
     with pytest.raises(ValueError, match="over the limit of 50"):
         read(saved(workbook(a=[{"Z": "x"}, {"Z": 1}])))

@@ -25,7 +25,7 @@ def test_basis_is_scipys_inside_and_its_tangent_outside(k):
 @pytest.mark.parametrize("preset", [None, "paper"])
 def test_spline_is_whitened_and_split(rng, preset):
     data = curve_data(200).assign(x=rng.gamma(2, size=200), u=rng.integers(1, 4, 200))
-    term = prepare("y ~ s(x, k=12)", data, preset=preset, weights="u").design.terms[1]
+    term = prepare("y ~ s(x, k=12, knots='even')", data, preset=preset, weights="u").design.terms[1]
     z, curves = term.design(term.read(data)), term.transform[:, 1:]
     np.testing.assert_allclose(np.diff(curves, 2, axis=0).T @ np.diff(curves, 2, axis=0), np.eye(10), atol=1e-9)
     np.testing.assert_allclose(z[:, 0], (data.x - np.average(data.x, weights=data.u)) / np.ptp(data.x), atol=1e-12)

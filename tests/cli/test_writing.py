@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pymc_staq.tables import read_table, write_csv
+from pymc_staq.cli.writing import write_csv
+from pymc_staq.tables import read_table
 
 
 def written(frame):
