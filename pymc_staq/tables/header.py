@@ -105,7 +105,8 @@ def _describes(cells: list[str], below: list[Row], missing: set[str]) -> bool:
 def _is_heading(upper: list[str], lower: list[str], data: list[str]) -> bool:
     """Whether `upper` holds a station's details or headings over groups of columns, so that `lower` may be names."""
     fits = count_filled(upper[1:]) == count_filled(lower[1:]) and not _is_data(upper)
-    return not fits and all(name or not cell for name, cell in zip(lower, data, strict=False))
+    is_units = 2 * sum(bool(_UNIT.fullmatch(cell)) or cell in MISSING for cell in lower if cell) >= count_filled(lower)
+    return not fits and not is_units and all(name or not cell for name, cell in zip(lower, data, strict=False))
 
 
 def find_header(head: list[Row], missing: set[str]) -> tuple[int, int]:
@@ -118,6 +119,6 @@ def find_header(head: list[Row], missing: set[str]) -> tuple[int, int]:
         while first < min(len(head) - 1, start + 4) and _describes(head[first][1], head[first + 1 :], missing):
             first += 1
         if first > start + 1 and _is_heading(head[start][1], head[start + 1][1], head[first][1]):
-            start += first > start + 2 or not any(map(_UNIT.fullmatch, head[start + 1][1]))
+            start += 1
     _check_header(head[start], head[first:])
     return start, first
