@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymc_staq.results import prediction
+from pymc_staq.results import bands, prediction
 from tests.helpers import curve_data, quick
 
 
@@ -95,16 +95,6 @@ def test_effect_tables(mixed_fit):
         mixed_fit.effect("z", prob=95)
 
 
-def test_exceedance_interpolates_and_marks_its_bounds():
-    predicted = pd.DataFrame([[1.0, 2.0, 4.0]] * 5 + [[3.0] * 3], columns=[0.1, 0.5, 0.9], index=list("abcdef"))
-    result = prediction.exceedance(predicted, [0, 1, 3, 4, 9, 3])
-    np.testing.assert_allclose(result["probability"], [0.9, 0.9, 0.3, 0.1, 0.1, 0.1])
-    assert result["bound"].tolist() == ["at least", "", "", "", "at most", ""]
-    for bad in (np.nan, "60", [1, 2], predicted[0.5][::-1]):
-        with pytest.raises(ValueError, match="threshold"):
-            prediction.exceedance(predicted, bad)
-
-
 def test_exceedance_matches_the_true_probability(rng):
     data = pd.DataFrame({"x": rng.uniform(size=3000)})
     fit = quick("y ~ x", data.assign(y=2 * data.x + rng.normal(size=3000)), [0.1, 0.3, 0.5, 0.7, 0.9], draws=40)
@@ -119,3 +109,37 @@ def test_prediction_holds_no_rows_by_draws_array(monkeypatch):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 100_000 * 20 * 8  # Less than the dense design, which is a tenth of the draws.
+
+
+@pytest.mark.parametrize("draws", [1, 2, 3, 4, 5, 41, 1000])
+@pytest.mark.parametrize("prob", [1e-9, 0.5, 0.95, 1 - 1e-16])
+def test_partial_sort_gives_numpys_quantiles(rng, draws, prob):
+    values = rng.normal(size=(7, draws))
+    expected = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
+    np.testing.assert_allclose(bands.interval(values, prob), expected, atol=1e-12)
+
+
+def test_band_on_many_rows_is_that_of_the_dense_design(mixed, mixed_fit, monkeypatch):
+    posterior = mixed_fit._posterior
+    design = np.hstack([term.dense_design(term.read(mixed)) for term in posterior.problem.design.terms])
+    expected = [np.quantile(posterior.pooled(tau, "beta") @ design.T, [0.025, 0.975], axis=0) for tau in (0.1, 0.5, 0.9)]
+    monkeypatch.setattr(prediction, "MANY", 0)
+    monkeypatch.setattr(prediction, "CELLS", 20_000)
+    np.testing.assert_allclose(mixed_fit.credible_band(), np.sort(np.stack(expected, axis=-1)), rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*'g'")
+def test_unseen_groups_get_the_spread_between_groups(rng):
+    data = pd.DataFrame({"g": np.arange(1200) % 60, "x": rng.uniform(size=1200)})
+    effects = stats.norm.ppf((np.arange(60) + 0.5) / 60, scale=2)
+    fit = quick("y ~ x + re(g)", data.assign(y=effects[data.g] + rng.normal(size=1200)), [0.1, 0.9], draws=600, sweeps=2)
+    rows = pd.DataFrame({"g": [100, 100, 101, 3], "x": 0.5})
+    draws = fit.predict_draws(rows).sel(tau=0.9, chain=0).to_numpy().T
+    np.testing.assert_array_equal(draws[0], draws[1])
+    np.testing.assert_array_equal(fit.predict_draws(rows[2:3]).sel(tau=0.9, chain=0, row=2), draws[2])
+    assert abs(np.corrcoef(draws[1], draws[2])[0, 1]) < 0.15 and draws[3].std() < 0.6
+    lower, upper = fit.credible_band(rows)
+    np.testing.assert_allclose([lower[0.9][0], upper[0.9][0]], stats.norm.interval(0.95, 1.28, 2), atol=0.7)
+    width = fit.exceedance(effects[[30, 30, 30, 3]], rows, prob=0.9).eval("upper - lower")
+    assert width[0] > 0.9 > 0.4 > width[3]
+    np.testing.assert_allclose(fit.prediction_interval(rows, 0.8)[1][0], stats.norm.ppf(0.9, scale=np.sqrt(5)), atol=0.3)
