@@ -23,7 +23,7 @@ from pymc_staq.terms.monotone import Monotone
 CELLS = 1_000_000
 """The most numbers in one chunk of the basis, or of the draws."""
 MANY = 100_000_000
-"""From this many rows × draws on, the product is compiled."""
+"""From this many rows × draws on, compiling the loops pays."""
 
 Draws = Iterator[tuple[np.ndarray, np.ndarray]]
 
@@ -117,21 +117,23 @@ class Rows:
         """The posterior mean for each row and level, not sorted."""
         return self._means.copy()
 
+    def _is_many(self, tau: float) -> bool:
+        return len(self.complete) * self.posterior.draws(tau, "delta2").size >= MANY
+
     def _drawer(self, tau: float) -> Callable[[slice], Draws]:
-        """A function from a chunk to its draws, a few rows at a time. Each array is overwritten by the next."""
+        """A function from a chunk to its draws, a few rows at a time. Each array may be overwritten by the next."""
         raw = self._raw(self.posterior.pooled(tau, "beta").T)
         count = raw.shape[1]
-        multiply = bands.multiplier(raw, compiled=len(self.complete) * count >= MANY)
+        multiply = bands.multiplier(raw, compiled=self._is_many(tau))
         groups = [(own, own.spread(tau)) for own in self.new_groups]
         # Each evaluation of a user's terms goes through all the draws, so it takes more rows.
-        step = max(CELLS * (4 if self.posterior.own_terms else 1) // count, 1)
+        step = max((4 * CELLS if self.posterior.own_terms else CELLS // 4) // count, 1)
 
         def draw(chunk: slice) -> Draws:
-            basis, scratch = self._basis(chunk), np.empty((min(step, chunk.stop - chunk.start), count))
+            basis = self._basis(chunk)
             for lo in range(chunk.start, chunk.stop, step):
                 rows = slice(lo, min(lo + step, chunk.stop))
-                draws = scratch[: rows.stop - lo]
-                multiply(basis[lo - chunk.start : rows.stop - chunk.start], draws)
+                draws = multiply(basis[lo - chunk.start : rows.stop - chunk.start])
                 for own, spread in groups:
                     own.add(draws, rows, spread)
                 if self.posterior.own_terms:
@@ -156,11 +158,11 @@ class Rows:
         return result.reshape(*shape, len(self.index))
 
     def _fill_band(self, tau: float, prob: float, out: np.ndarray) -> None:
-        draw, chunks = self._drawer(tau), self._chunks()
+        draw, chunks, many = self._drawer(tau), self._chunks(), self._is_many(tau)
 
         def fill(chunk: slice) -> None:
             for positions, draws in draw(chunk):
-                out[:, positions] = bands.interval(draws, prob)
+                out[:, positions] = bands.interval(draws, prob, compiled=many)
 
         # A user's terms are evaluated by PyTensor, which is not thread-safe.
         with ThreadPoolExecutor(1 if self.posterior.own_terms else _cores()) as pool:
@@ -265,24 +267,3 @@ def shares_under(rows: Rows, y: np.ndarray | None = None) -> np.ndarray:
     return np.where(
         upper > lower, np.clip((eta - lower) / np.where(upper > lower, upper - lower, 1), 0, 1), upper <= eta
     )
-
-
-def exceedance(predicted: pd.DataFrame, threshold: Any) -> pd.DataFrame:
-    """1 − F(threshold), with F linear between the sorted predicted quantiles."""
-    if isinstance(threshold, pd.Series) and not threshold.index.equals(predicted.index):
-        raise ValueError("threshold is a Series whose index is not the data's; align it, or pass an array")
-    limit = np.asarray(threshold)
-    if limit.dtype.kind not in "iuf" or limit.shape not in ((), (len(predicted),)) or not np.isfinite(limit).all():
-        raise ValueError(f"threshold must be a finite number, or one for each of the {len(predicted)} rows")
-    quantiles, levels, rows = (
-        predicted.to_numpy(),
-        predicted.columns.to_numpy(float),
-        np.arange(len(predicted)),
-    )
-    passed = (quantiles <= limit[..., None]).sum(axis=1)
-    below, above = np.maximum(passed - 1, 0), np.minimum(passed, len(levels) - 1)
-    gap = quantiles[rows, above] - quantiles[rows, below]
-    share = (limit - quantiles[rows, below]) / np.where(gap > 0, gap, np.inf)
-    probability = np.round(1 - (levels[below] + share * (levels[above] - levels[below])), 12)
-    bound = np.select([limit > quantiles[:, -1], limit < quantiles[:, 0]], ["at most", "at least"], "")
-    return pd.DataFrame({"probability": probability, "bound": bound}, index=predicted.index)

@@ -111,12 +111,17 @@ def test_prediction_holds_no_rows_by_draws_array(monkeypatch):
     assert peak < 100_000 * 20 * 8  # Less than the dense design, which is a tenth of the draws.
 
 
-@pytest.mark.parametrize("draws", [1, 2, 3, 4, 5, 41, 1000])
+@pytest.mark.parametrize("draws", [1, 2, 3, 4, 5, 41, 2000])
 @pytest.mark.parametrize("prob", [1e-9, 0.5, 0.95, 1 - 1e-16])
 def test_partial_sort_gives_numpys_quantiles(rng, draws, prob):
     values = rng.normal(size=(7, draws))
+    # These rows mislead the sample that says where the tails begin.
+    values[0, :: bands.STRIDE] *= 1e-3
+    values[1, :: bands.STRIDE] *= 1e3
+    values[2], values[3] = 1.0, values[3].round()
     expected = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-    np.testing.assert_allclose(bands.interval(values, prob), expected, atol=1e-12)
+    for compiled in (False, True):
+        np.testing.assert_allclose(bands.interval(values.copy(), prob, compiled=compiled), expected, atol=1e-12)
 
 
 def test_band_on_many_rows_is_that_of_the_dense_design(mixed, mixed_fit, monkeypatch):
