@@ -1,9 +1,5 @@
-"""The arithmetic of bands: a sparse basis times the draws, and two quantiles of each row.
+"""The arithmetic of bands: two quantiles of each row of a sparse basis times the draws."""
 
-On many rows both have compiled loops. They change the time, and no value beyond rounding.
-"""
-
-import threading
 from collections.abc import Callable
 from functools import cache
 
@@ -15,13 +11,47 @@ from pymc_staq.kernels.records import aligned
 from pymc_staq.kernels.simd import fma, load, splat, store
 
 TILE = 32
-"""The draws in one tile. All coefficients' stay in the processor's nearest caches while the rows pass."""
+"""The draws in one tile, which stays in the processor's nearest caches while the rows pass."""
 STRIDE = 17
-"""Every so many draws of a row say roughly where its tails begin."""
+"""Every so many draws say roughly where a row's tails begin."""
 
 
-def _product(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, tiles: np.ndarray, out: np.ndarray) -> None:
-    """A row's sums for one tile stay in eight registers. `out` is a whole number of tiles wide."""
+def _rank(count: int, prob: float) -> tuple[int, float]:
+    whole, share = divmod((1 - prob) / 2 * (count - 1), 1)
+    return int(whole), share
+
+
+def _between(draws: np.ndarray, rank: int, share: float) -> np.ndarray:
+    """Each row's values `share` of the way past `rank`, counted from below and from above."""
+    # Each call takes one rank, since NumPy vectorises only those.
+    draws.partition(rank + 1, axis=1)
+    lower = draws[:, : rank + 1].max(axis=1)
+    lower += share * (draws[:, rank + 1] - lower)
+    draws.partition(-rank - 2, axis=1)
+    upper = draws[:, -rank - 1 :].min(axis=1)
+    return np.array([lower, upper + share * (draws[:, -rank - 2] - upper)])
+
+
+def interval(draws: np.ndarray, prob: float) -> np.ndarray:
+    """The two ends of each row's equal-tailed interval, as `np.quantile` gives them. `draws` is reordered."""
+    return np.array([draws[:, 0]] * 2) if draws.shape[1] == 1 else _between(draws, *_rank(draws.shape[1], prob))
+
+
+def _sift(
+    pointers: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    tiles: np.ndarray,
+    count: int,
+    middle: np.ndarray,
+    reach: np.ndarray,
+    out: np.ndarray,
+) -> np.ndarray:
+    """Fill each row of `out` with its draws further than `reach` from `middle`, and then with `middle`.
+
+    Returns how many lie below and above, or zeros if they did not fit.
+    """
+    draws, kept, room = np.empty(TILE), np.zeros(len(out), np.uint64), np.uint64(out.shape[1] - TILE)
     for tile in range(len(tiles)):
         for row in range(len(out)):
             a = b = c = d = e = f = g = h = splat(0.0)
@@ -31,83 +61,57 @@ def _product(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, tile
                 c, d = fma(value, load(tiles, at + 8), c), fma(value, load(tiles, at + 12), d)
                 e, f = fma(value, load(tiles, at + 16), e), fma(value, load(tiles, at + 20), f)
                 g, h = fma(value, load(tiles, at + 24), g), fma(value, load(tiles, at + 28), h)
-            at = row * out.shape[1] + tile * TILE
-            for lanes in (a, b, c, d, e, f, g, h):
-                store(out, at, lanes)
-                at += 4
-
-
-def _gather(draws: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray, counts: np.ndarray) -> None:
-    """Count each row's draws under `low` and over `high`, and put them at the two ends of `out`, as far as they fit."""
-    under, over, room = np.empty(draws.shape[1] + 1), np.empty(draws.shape[1] + 1), out.shape[1] // 2
-    for row in range(len(draws)):
-        floor, ceiling, below, above = low[row], high[row], np.uint64(0), np.uint64(0)
-        # Branches here would be mispredicted.
-        for i in range(draws.shape[1]):
-            under[below] = over[above] = value = draws[row, i]
-            below += np.uint64(value < floor)
-            above += np.uint64(value > ceiling)
-        counts[0, row], counts[1, row] = below, above
-        for i in range(room):
-            out[row, i] = under[i] if i < below else floor
-            out[row, room + i] = over[i] if i < above else ceiling
+            store(draws, 0, a), store(draws, 4, b), store(draws, 8, c), store(draws, 12, d)
+            store(draws, 16, e), store(draws, 20, f), store(draws, 24, g), store(draws, 28, h)
+            place, centre, far = kept[row], middle[row], reach[row]
+            if place < room:
+                # A branch for each draw would be mispredicted.
+                for i in range(min(TILE, count - tile * TILE)):
+                    out[row, place] = draw = draws[i]
+                    place += np.uint64(abs(draw - centre) > far)
+                kept[row] = place
+    sides = np.zeros((2, len(out)), np.int64)
+    for row in range(len(out)):
+        for i in range(kept[row] if kept[row] < room else 0):
+            sides[0, row] += out[row, i] < middle[row]
+            sides[1, row] += out[row, i] > middle[row]
+        for i in range(kept[row], out.shape[1]):
+            out[row, i] = middle[row]
+    return sides
 
 
 @cache
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
+def _compiled_sift() -> Callable[..., np.ndarray]:
     try:
-        return njit(nogil=True, cache=True)(function)
+        return njit(nogil=True, cache=True)(_sift)
     except RuntimeError:  # No folder for the cache is writable.
-        return njit(nogil=True)(function)
+        return njit(nogil=True)(_sift)
 
 
-def multiplier(coefficients: np.ndarray, *, compiled: bool) -> Callable[[sparse.csr_array], np.ndarray]:
-    """A function from a basis to ``basis @ coefficients``. A thread's next call may overwrite the result."""
-    if not compiled:
-        contiguous = np.ascontiguousarray(coefficients)
-        return lambda basis: basis @ contiguous
-    size, count = coefficients.shape
-    tiles, product = aligned((-(-count // TILE), size, TILE)), _compiled(_product)
+def sifter(coefficients: np.ndarray, prob: float) -> Callable[[sparse.csr_array], np.ndarray]:
+    """A function from a basis to ``interval(basis @ coefficients, prob)``, for many rows.
+
+    It never stores the product. A sample of the draws places two cuts, only the draws beyond them are kept, and a
+    row whose cuts prove wrong is done in full. So the result is exact.
+    """
+    (size, count), sample = coefficients.shape, np.ascontiguousarray(coefficients[:, ::STRIDE])
+    rank, share = _rank(count, prob)
+    cut = int((rank + 2) / STRIDE + 2.5 * np.sqrt((rank + 2) / STRIDE)) + 1
+    room = int(STRIDE * (2 * cut + 2 + 2.5 * np.sqrt(2 * cut + 2))) + TILE
+    if room > count:
+        return lambda basis: interval(basis @ coefficients, prob)
+    tiles, sift = aligned((-(-count // TILE), size, TILE)), _compiled_sift()
     tiles[:] = np.pad(coefficients, [(0, 0), (0, -count % TILE)]).reshape(size, -1, TILE).swapaxes(0, 1)
-    scratch = threading.local()
 
-    def multiply(basis: sparse.csr_array) -> np.ndarray:
-        # Fresh memory would cost a third as much again.
-        if len(getattr(scratch, "out", ())) < basis.shape[0]:
-            scratch.out = aligned((basis.shape[0], len(tiles) * TILE))
-        out = scratch.out[: basis.shape[0]]
-        product(basis.indptr.astype(np.uint32), basis.indices.astype(np.uint32), basis.data, tiles, out)
-        return out[:, :count]
+    def ends(basis: sparse.csr_array) -> np.ndarray:
+        rough = basis @ sample
+        rough.sort(axis=1)
+        low, high, outer = rough[:, cut], rough[:, -cut - 1], np.empty((len(rough), room))
+        pointers, indices = basis.indptr.astype(np.uint32), basis.indices.astype(np.uint32)
+        sides = sift(pointers, indices, basis.data, tiles, count, (low + high) / 2, (high - low) / 2, outer)
+        result, misled = _between(outer, rank, share), np.flatnonzero(sides.min(axis=0) < rank + 2)
+        if len(misled):
+            result[:, misled] = interval(basis[misled] @ coefficients, prob)
+        return result
 
-    return multiply
-
-
-def _between(low: np.ndarray, high: np.ndarray, rank: int, share: float) -> np.ndarray:
-    """Each row's value `share` of the way past `rank`, from the bottom of `low` and from the top of `high`."""
-    # Each call takes one rank, since NumPy vectorises only those.
-    low.partition(rank + 1, axis=1)
-    lower = low[:, : rank + 1].max(axis=1)
-    lower += share * (low[:, rank + 1] - lower)
-    high.partition(-rank - 2, axis=1)
-    upper = high[:, -rank - 1 :].min(axis=1)
-    return np.array([lower, upper + share * (high[:, -rank - 2] - upper)])
-
-
-def interval(draws: np.ndarray, prob: float, *, compiled: bool = False) -> np.ndarray:
-    """The two ends of each row's equal-tailed interval, as `np.quantile` gives them. `draws` may be reordered."""
-    if draws.shape[1] == 1:
-        return np.array([draws[:, 0]] * 2)
-    whole, share = divmod((1 - prob) / 2 * (draws.shape[1] - 1), 1)
-    rank = int(whole)
-    expected = (rank + 2) / STRIDE
-    cut = int(expected + 2.5 * np.sqrt(expected)) + 1
-    room = int(STRIDE * (cut + 1 + 3 * np.sqrt(cut + 1)))
-    if not compiled or 2 * room > draws.shape[1]:
-        return _between(draws, draws, rank, share)
-    sample = np.sort(draws[:, ::STRIDE], axis=1)
-    outer, counts = np.empty((len(draws), 2 * room)), np.empty((2, len(draws)), dtype=np.int64)
-    _compiled(_gather)(draws, sample[:, cut].copy(), sample[:, -cut - 1].copy(), outer, counts)
-    ends = _between(outer[:, :room], outer[:, room:], rank, share)
-    misled = ((counts < rank + 2) | (counts > room)).any(axis=0)
-    ends[:, misled] = interval(draws[misled], prob)
     return ends

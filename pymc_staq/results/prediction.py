@@ -23,9 +23,8 @@ from pymc_staq.terms.monotone import Monotone
 CELLS = 1_000_000
 """The most numbers in one chunk of the basis, or of the draws."""
 MANY = 100_000_000
-"""From this many rows × draws on, compiling the loops pays."""
+"""From this many rows × draws on, a band's compiled loop pays."""
 
-Draws = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 def _cores() -> int:
@@ -117,37 +116,35 @@ class Rows:
         """The posterior mean for each row and level, not sorted."""
         return self._means.copy()
 
-    def _is_many(self, tau: float) -> bool:
-        return len(self.complete) * self.posterior.draws(tau, "delta2").size >= MANY
-
-    def _drawer(self, tau: float) -> Callable[[slice], Draws]:
-        """A function from a chunk to its draws, a few rows at a time. Each array may be overwritten by the next."""
-        raw = self._raw(self.posterior.pooled(tau, "beta").T)
-        count = raw.shape[1]
-        multiply = bands.multiplier(raw, compiled=self._is_many(tau))
-        groups = [(own, own.spread(tau)) for own in self.new_groups]
+    def _blocks(self, chunk: slice, draws: int) -> Iterator[tuple[slice, sparse.csr_array]]:
+        """Runs of a chunk's rows that have about `CELLS` draws, and their basis."""
         # Each evaluation of a user's terms goes through all the draws, so it takes more rows.
-        step = max((4 * CELLS if self.posterior.own_terms else CELLS // 4) // count, 1)
+        basis, step = self._basis(chunk), max(CELLS * (4 if self.posterior.own_terms else 1) // draws, 1)
+        for lo in range(chunk.start, chunk.stop, step):
+            hi = min(lo + step, chunk.stop)
+            yield slice(lo, hi), basis[lo - chunk.start : hi - chunk.start]
 
-        def draw(chunk: slice) -> Draws:
-            basis = self._basis(chunk)
-            for lo in range(chunk.start, chunk.stop, step):
-                rows = slice(lo, min(lo + step, chunk.stop))
-                draws = multiply(basis[lo - chunk.start : rows.stop - chunk.start])
-                for own, spread in groups:
-                    own.add(draws, rows, spread)
-                if self.posterior.own_terms:
-                    draws += self._own_terms(tau, self.complete[rows])
-                yield self.complete[rows], draws
+    def _drawer(self, tau: float) -> tuple[np.ndarray, Callable[[slice, sparse.csr_array], np.ndarray]]:
+        """The raw coefficients' draws, and a function from a block to its η."""
+        raw = np.ascontiguousarray(self._raw(self.posterior.pooled(tau, "beta").T))
+        groups = [(own, own.spread(tau)) for own in self.new_groups]
 
-        return draw
+        def draw(rows: slice, basis: sparse.csr_array) -> np.ndarray:
+            draws = basis @ raw
+            for own, spread in groups:
+                own.add(draws, rows, spread)
+            if self.posterior.own_terms:
+                draws += self._own_terms(tau, self.complete[rows])
+            return draws
 
-    def draws(self, tau: float) -> Draws:
+        return raw, draw
+
+    def draws(self, tau: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Row positions, and η as row × pooled draw."""
-        draw = self._drawer(tau)
+        raw, draw = self._drawer(tau)
         for chunk in self._chunks():
-            for positions, draws in draw(chunk):
-                yield positions, draws.copy()
+            for rows, basis in self._blocks(chunk, raw.shape[1]):
+                yield self.complete[rows], draw(rows, basis)
 
     def all_draws(self, tau: float) -> np.ndarray:
         """η as chain × draw × row."""
@@ -158,15 +155,20 @@ class Rows:
         return result.reshape(*shape, len(self.index))
 
     def _fill_band(self, tau: float, prob: float, out: np.ndarray) -> None:
-        draw, chunks, many = self._drawer(tau), self._chunks(), self._is_many(tau)
+        raw, draw = self._drawer(tau)
+        many = len(self.complete) * raw.shape[1] >= MANY and not self.posterior.own_terms
+        sift = bands.sifter(raw, prob) if many else None
 
         def fill(chunk: slice) -> None:
-            for positions, draws in draw(chunk):
-                out[:, positions] = bands.interval(draws, prob, compiled=many)
+            for rows, basis in self._blocks(chunk, raw.shape[1]):
+                if sift is None or any((own.stream[rows] >= 0).any() for own in self.new_groups):
+                    out[:, self.complete[rows]] = bands.interval(draw(rows, basis), prob)
+                else:
+                    out[:, self.complete[rows]] = sift(basis)
 
         # A user's terms are evaluated by PyTensor, which is not thread-safe.
         with ThreadPoolExecutor(1 if self.posterior.own_terms else _cores()) as pool:
-            list(pool.map(fill, chunks))
+            list(pool.map(fill, self._chunks()))
 
     def band(self, prob: float) -> np.ndarray:
         """The lower and upper ends for each row and level, not sorted."""

@@ -4,7 +4,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 from pymc_staq.results import bands, prediction
 from tests.helpers import curve_data, quick
@@ -120,8 +120,8 @@ def test_partial_sort_gives_numpys_quantiles(rng, draws, prob):
     values[1, :: bands.STRIDE] *= 1e3
     values[2], values[3] = 1.0, values[3].round()
     expected = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-    for compiled in (False, True):
-        np.testing.assert_allclose(bands.interval(values.copy(), prob, compiled=compiled), expected, atol=1e-12)
+    np.testing.assert_allclose(bands.sifter(values, prob)(sparse.eye_array(7, format="csr")), expected, atol=1e-12)
+    np.testing.assert_allclose(bands.interval(values, prob), expected, atol=1e-12)
 
 
 def test_band_on_many_rows_is_that_of_the_dense_design(mixed, mixed_fit, monkeypatch):
