@@ -26,7 +26,6 @@ MANY = 100_000_000
 """From this many rows × draws on, a band's compiled loop pays."""
 
 
-
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

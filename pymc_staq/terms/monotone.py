@@ -87,7 +87,9 @@ class Monotone:
         whole = np.round(result)
         result = np.where(self.sign * _apply(tree, whole) == target, whole, result)
         result = np.select([np.isnan(target), target <= images[0]], [np.nan, self.lo], result)
-        return np.select([np.abs(result) < 1e-300, np.abs(result) == _LARGEST], [0.0, np.copysign(np.inf, result)], result)
+        return np.select(
+            [np.abs(result) < 1e-300, np.abs(result) == _LARGEST], [0.0, np.copysign(np.inf, result)], result
+        )
 
 
 def source_values(expression: Expression, frame: pd.DataFrame) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The figures of docs/thresholds.md, on simulated data.
 
-    python -m tests.benchmarks.thresholds [ties|rounding|tails|knots|groups] [--sets N]
+python -m tests.benchmarks.thresholds [ties|rounding|tails|knots|groups] [--sets N]
 """
 
 import argparse
@@ -52,7 +52,9 @@ def ties(sets):
                 own = fit("y ~ s(x) + s(z)", data, NINETEEN, 60, ties=choice)
                 for t, truth in truths.items():
                     rows.append((kind, t, choice, np.abs(own.exceedance(t)["probability"] - truth).mean()))
-    return pd.DataFrame(rows, columns=["response", "t", "ties", "error"]).pivot_table("error", ["response", "t"], "ties")
+    return pd.DataFrame(rows, columns=["response", "t", "ties", "error"]).pivot_table(
+        "error", ["response", "t"], "ties"
+    )
 
 
 def rounding(sets):
@@ -69,7 +71,9 @@ def rounding(sets):
                 own = fit("y ~ s(x) + s(z)", data, [0.1, 0.3, 0.5, 0.7, 0.9], 100, ties=choice)
                 errors = own.predict()[0.9] - quantile, own.exceedance(0)["probability"] - chance
                 rows.append((step, choice, *(np.abs(error).mean() for error in errors), "spread" in repr(own)))
-    return pd.DataFrame(rows, columns=["step", "ties", "quantile", "P(y > 0)", "spread"]).groupby(["step", "ties"]).mean()
+    return (
+        pd.DataFrame(rows, columns=["step", "ties", "quantile", "P(y > 0)", "spread"]).groupby(["step", "ties"]).mean()
+    )
 
 
 def tails(sets):
@@ -118,7 +122,9 @@ def groups(sets):
     for count, size, between in ((30, 20, 1.0), (8, 60, 1.0), (100, 5, 1.0), (30, 20, 0.3)):
         for seed in range(sets or 12):
             rng = np.random.default_rng(seed)
-            data = table(rng, count * size + 300).assign(g=np.r_[np.arange(count * size) % count, 1000 + np.arange(300)])
+            data = table(rng, count * size + 300).assign(
+                g=np.r_[np.arange(count * size) % count, 1000 + np.arange(300)]
+            )
             centre = np.sin(2 * np.pi * data.x) + between * rng.normal(size=1300)[data.g]
             data["y"], new = centre + rng.normal(size=len(data)), data.g >= 1000
             own = fit("y ~ s(x) + re(g)", data[~new], levels, 500)

@@ -127,7 +127,9 @@ def test_partial_sort_gives_numpys_quantiles(rng, draws, prob):
 def test_band_on_many_rows_is_that_of_the_dense_design(mixed, mixed_fit, monkeypatch):
     posterior = mixed_fit._posterior
     design = np.hstack([term.dense_design(term.read(mixed)) for term in posterior.problem.design.terms])
-    expected = [np.quantile(posterior.pooled(tau, "beta") @ design.T, [0.025, 0.975], axis=0) for tau in (0.1, 0.5, 0.9)]
+    expected = [
+        np.quantile(posterior.pooled(tau, "beta") @ design.T, [0.025, 0.975], axis=0) for tau in (0.1, 0.5, 0.9)
+    ]
     monkeypatch.setattr(prediction, "MANY", 0)
     monkeypatch.setattr(prediction, "CELLS", 20_000)
     np.testing.assert_allclose(mixed_fit.credible_band(), np.sort(np.stack(expected, axis=-1)), rtol=1e-12)
@@ -137,7 +139,9 @@ def test_band_on_many_rows_is_that_of_the_dense_design(mixed, mixed_fit, monkeyp
 def test_unseen_groups_get_the_spread_between_groups(rng):
     data = pd.DataFrame({"g": np.arange(1200) % 60, "x": rng.uniform(size=1200)})
     effects = stats.norm.ppf((np.arange(60) + 0.5) / 60, scale=2)
-    fit = quick("y ~ x + re(g)", data.assign(y=effects[data.g] + rng.normal(size=1200)), [0.1, 0.9], draws=600, sweeps=2)
+    fit = quick(
+        "y ~ x + re(g)", data.assign(y=effects[data.g] + rng.normal(size=1200)), [0.1, 0.9], draws=600, sweeps=2
+    )
     rows = pd.DataFrame({"g": [100, 100, 101, 3], "x": 0.5})
     draws = fit.predict_draws(rows).sel(tau=0.9, chain=0).to_numpy().T
     np.testing.assert_array_equal(draws[0], draws[1])
@@ -147,4 +151,6 @@ def test_unseen_groups_get_the_spread_between_groups(rng):
     np.testing.assert_allclose([lower[0.9][0], upper[0.9][0]], stats.norm.interval(0.95, 1.28, 2), atol=0.7)
     width = fit.exceedance(effects[[30, 30, 30, 3]], rows, prob=0.9).eval("upper - lower")
     assert width[0] > 0.9 > 0.4 > width[3]
-    np.testing.assert_allclose(fit.prediction_interval(rows, 0.8)[1][0], stats.norm.ppf(0.9, scale=np.sqrt(5)), atol=0.3)
+    np.testing.assert_allclose(
+        fit.prediction_interval(rows, 0.8)[1][0], stats.norm.ppf(0.9, scale=np.sqrt(5)), atol=0.3
+    )

@@ -62,7 +62,9 @@ def test_interval_ends_where_the_band_meets_the_threshold(fan):
 @pytest.mark.parametrize("side", [1, -1])
 def test_extrapolation_meets_the_truth_in_both_tails(fan, side):
     rows = pd.DataFrame({"x": [0.05, 0.5, 0.95]})
-    found = fan.exceedance(3 * rows.x + side * (0.5 + rows.x) * stats.t(5).isf(0.005), rows, extrapolate=True, prob=0.95)
+    found = fan.exceedance(
+        3 * rows.x + side * (0.5 + rows.x) * stats.t(5).isf(0.005), rows, extrapolate=True, prob=0.95
+    )
     assert (found.pop("bound") == "extrapolated").all()
     ends = np.sort(found if side > 0 else 1 - found, axis=1) / 0.005
     assert (ends[:, 0] < 1).all() and (ends[:, 2] > 1).all() and (ends[:, 2] < 4).all()
