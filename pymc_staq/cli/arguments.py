@@ -1,6 +1,10 @@
 """The command line's arguments."""
 
 import argparse
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import NoReturn
 
@@ -14,6 +18,8 @@ terms of a formula:
   lin(x)                 a straight line         te(x, z)    an interaction surface
   fct(g)                 a factor                re(g)       random intercepts
   mrf(g)                 regions; needs --neighbours
+  re(a/b)                groups b within groups a
+  s(.)                   a term for every other column;  te(.)  a surface for each pair of them
 
 example:
   staq fit air.csv 'no2 ~ C(year) + s(o3) + s(temp)' --quantiles 0.6,0.8,0.9 --out results
@@ -32,12 +38,94 @@ def _levels(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"expected levels such as 0.6,0.8,0.9, not {text!r}") from None
 
 
+def _rate(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a positive number or auto, not {text!r}") from None
+
+
+def _probability(text: str) -> float:
+    if not re.fullmatch(r"0?\.\d*[1-9]\d*", text):
+        raise argparse.ArgumentTypeError(f"expected a probability such as 0.9, not {text!r}")
+    return float(text)
+
+
+def _prior(text: str) -> dict[str, float]:
+    pairs = [item.partition("=") for item in text.split(",")]
+    with suppress(ValueError):
+        if all(name in ("c", "alpha", "a", "a0", "b0") for name, _, _ in pairs):
+            return {name: float(value) for name, _, value in pairs}
+    raise argparse.ArgumentTypeError(f"expected some of c, alpha, a, a0 and b0, as in c=0.2,alpha=0.05, not {text!r}")
+
+
+def _spellings(text: str) -> list[str]:
+    if re.search(r"(^|,)-?\d+,\d+(,|$)", text):
+        raise argparse.ArgumentTypeError(
+            f"the comma in {text!r} may be a decimal mark; write a point, or give the flag once for each value"
+        )
+    return text.split(",")
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading DATA (needed only if an error asks for one)")
-    group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
-    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+    add = parser.add_argument_group("reading DATA (needed only if a message asks for one)").add_argument
+    about = "more spellings of missing, such as -999,Ip; may be repeated"
+    add("--na-values", type=_spellings, action="extend", default=[], metavar="VALUES", help=about)
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file")
+    add("formula", metavar="FORMULA", help="such as 'no2 ~ C(year) + s(o3)'")
+    add("--quantiles", type=_levels, default=[0.5], metavar="LEVELS", help="such as 0.6,0.8,0.9 (default: 0.5)")
+    add("--out", type=Path, default=Path("staq-output"), metavar="DIR", help="(default: %(default)s)")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+    add = parser.add_argument_group("the rows").add_argument
+    add("--time", metavar="COLUMN", help="dates, times or numbers; rows near in time may be dependent")
+    add("--cluster", metavar="COLUMN", help="labels; rows with one label may be dependent")
+    add("--weights", metavar="COLUMN", help="frequency weights: 2 means the row twice")
+    add("--sampling-weights", metavar="COLUMN", help="survey weights, whose scale does not matter")
+    about = "a two-column table of neighbouring regions for mrf(COLUMN); repeat it for several mrf terms"
+    add("--neighbours", action="append", default=[], metavar="[COLUMN=]FILE", help=about)
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--relative-to", type=float, metavar="LEVEL", help="select what differs from the fit at this level")
+    add("--borrow", action=argparse.BooleanOptionalAction, help="whether other levels learn shapes from the median")
+    add("--ties", choices=["auto", "keep"], help="whether to spread a response's ties where they are heavy")
+    add("--learning-rate", type=_rate, metavar="RATE", help="the likelihood's power (default: auto)")
+    add("--prior", type=_prior, metavar="NAME=X,...", help="the selection prior, such as c=0.2,alpha=0.05")
+    add("--precision-prior", type=_levels, metavar="SHAPE,RATE", help="the gamma prior of the precision")
+    add("--preset", choices=["paper"], help="the paper's model, without the default's corrections")
+
+    add = parser.add_argument_group("sampling").add_argument
+    add("--seed", type=int, dest="random_seed", metavar="N", help="makes the fit repeatable")
+    add("--draws", type=int, metavar="N", help="draws in each chain (default: 1000)")
+    add("--sweeps", type=int, metavar="N", help="sweeps for each draw; raise it if the fit has not converged")
+    add("--tune", type=int, metavar="N", help="draws to discard at the start of each chain")
+    add("--chains", type=int, metavar="N", help="(default: 4)")
+    add("--cores", type=int, metavar="N", help="chains at once (default: one for each core)")
+    add("--sampler", choices=["collapsed", "gibbs", "nuts"], help="(default: collapsed)")
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT", help="a fit.nc file")
+    add("data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file with the covariates")
+    add("--out", type=Path, metavar="FILE", help="(default: standard output)")
+    add("--scale", choices=["model", "response"], help="after log(y) ~ ...: values of log(y), or of y")
+    add("--credible-band", type=_probability, metavar="P", help="add each quantile's band of probability P")
+    about = "add an interval for the response itself; 0.9 needs the levels 0.05 and 0.95"
+    add("--prediction-interval", type=_probability, metavar="P", help=about)
+
+    add = parser.add_argument_group("passing a threshold").add_argument
+    add("--threshold", metavar="X", help="add the probability that the response exceeds X: a number, or a column")
+    add("--extrapolate", action="store_true", help="give that probability beyond the outer levels too")
+    add("--prob", type=_probability, metavar="P", help="add a credible interval for that probability")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -54,39 +142,34 @@ def build_parser() -> argparse.ArgumentParser:
         "fit",
         help=about,
         description=about,
+        usage="%(prog)s DATA FORMULA [options]",
         epilog=_FORMULAS,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    fit.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file")
-    fit.add_argument("formula", metavar="FORMULA", help="such as 'no2 ~ C(year) + s(o3)'")
-    fit.add_argument(
-        "--quantiles",
-        type=_levels,
-        default=[0.5],
-        metavar="LEVELS",
-        help="such as 0.6,0.8,0.9 (default: 0.5)",
-    )
-    fit.add_argument("--out", type=Path, default=Path("staq-output"), metavar="DIR", help="(default: %(default)s)")
-    fit.add_argument("--seed", type=int, metavar="N", help="makes the fit repeatable")
-    fit.add_argument("--draws", type=int, default=1000, metavar="N", help="draws in each chain (default: %(default)s)")
-    fit.add_argument("--chains", type=int, default=4, metavar="N", help="(default: %(default)s)")
-    fit.add_argument("--preset", choices=["paper"], help="the paper's model, without the default's corrections")
-    fit.add_argument("--weights", metavar="COLUMN", help="a column of frequency weights")
-    fit.add_argument(
-        "--neighbours",
-        action="append",
-        default=[],
-        metavar="[COLUMN=]FILE",
-        help="a two-column table of neighbouring regions for mrf(COLUMN); repeat it for several mrf terms",
-    )
-    fit.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _add_fit(fit)
     _add_reading(fit)
 
     about = "predict a saved fit's quantiles for each row of a table, as CSV"
-    predict = commands.add_parser("predict", help=about, description=about)
-    predict.add_argument("fit", type=Path, metavar="FIT", help="a fit.nc file")
-    predict.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file with the covariates")
-    predict.add_argument("--threshold", type=float, metavar="X", help="add the probability that the response exceeds X")
-    predict.add_argument("--out", type=Path, metavar="FILE", help="(default: standard output)")
+    predict = commands.add_parser("predict", help=about, description=about, usage="%(prog)s FIT DATA [options]")
+    _add_predict(predict)
     _add_reading(predict)
     return parser
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    words: list[str] = []
+    for word in argv:
+        # argparse would take -999,Ip or -1e3 for a flag.
+        if words[-1:] in (["--na-values"], ["--threshold"]) and not re.match("--[a-z]", word):
+            word = f"{words.pop()}={word}"
+        words.append(word)
+    parser = build_parser()
+    arguments, extra = parser.parse_known_args(words)
+    for before, word in pairwise(words):
+        # More values may follow --na-values, once DATA and the rest have been given.
+        follows = before.startswith("--na-values=") or before in getattr(arguments, "na_values", [])
+        if follows and word in extra and not word.startswith("--"):
+            arguments.na_values.append(extra.pop(extra.index(word)))
+    if extra:
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    return arguments

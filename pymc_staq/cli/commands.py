@@ -2,6 +2,7 @@
 
 import os
 import sys
+import zipfile
 from argparse import Namespace
 from pathlib import Path
 
@@ -9,17 +10,36 @@ import pandas as pd
 
 import pymc_staq as staq
 from pymc_staq.cli import simulate
+from pymc_staq.cli.flags import reworded
+from pymc_staq.cli.predictions import prediction_table
+from pymc_staq.tables.reading import read_with_zones
 from pymc_staq.cli.report import write_report
 from pymc_staq.cli.writing import write_csv
 from pymc_staq.support.atomic import staged
 from pymc_staq.terms.formula import parse_formula
 
 
+_FIT_OPTIONS = (
+    *("time", "cluster", "weights", "sampling_weights"),
+    *("relative_to", "borrow", "ties", "learning_rate", "precision_prior", "preset"),
+    *("random_seed", "draws", "sweeps", "tune", "chains", "cores", "sampler"),
+)
+
+
 def _read(arguments: Namespace) -> pd.DataFrame:
-    options = {name: getattr(arguments, name) for name in ("encoding", "decimal", "dayfirst", "sheet")}
-    data = staq.read_table(arguments.data, **options)
+    options = {name: getattr(arguments, name) for name in ("encoding", "decimal", "dayfirst", "sheet", "na_values")}
+    data = read_with_zones(arguments.data, **options)
     # Errors then count rows as people do.
     return data.set_axis(pd.RangeIndex(1, len(data) + 1))
+
+
+def _read_graph(path: str, arguments: Namespace) -> pd.DataFrame:
+    """The flags are for DATA, and reach a graph's file only if it cannot be read without them."""
+    try:
+        return staq.read_table(path)
+    except ValueError:
+        sheet = arguments.sheet if zipfile.is_zipfile(path) else None
+        return staq.read_table(path, encoding=arguments.encoding, decimal=arguments.decimal, sheet=sheet)
 
 
 def _check_writable(folder: Path) -> None:
@@ -29,11 +49,11 @@ def _check_writable(folder: Path) -> None:
         raise ValueError(f"--out: {str(existing)!r} is not a folder that can be written to")
 
 
-def _neighbours(given: list[str], formula: str) -> dict[str, pd.DataFrame]:
-    calls = parse_formula(formula).calls
+def _neighbours(arguments: Namespace) -> dict[str, pd.DataFrame]:
+    calls = parse_formula(arguments.formula).calls
     fields = [argument.expression.label for call in calls if call.kind == "mrf" for argument in call.arguments]
     tables = {}
-    for text in given:
+    for text in arguments.neighbours:
         column, _, path = text.partition("=")
         if column not in fields or not path:
             if len(fields) != 1:
@@ -41,7 +61,7 @@ def _neighbours(given: list[str], formula: str) -> dict[str, pd.DataFrame]:
                     f"--neighbours {text}: the formula has {len(fields)} mrf terms; write COLUMN=FILE for each"
                 )
             column, path = fields[0], text
-        tables[column] = staq.read_table(path)
+        tables[column] = _read_graph(path, arguments)
     for column in fields:
         if column not in tables:
             raise ValueError(f"mrf({column}) needs its graph: pass --neighbours {column}=FILE")
@@ -50,34 +70,21 @@ def _neighbours(given: list[str], formula: str) -> dict[str, pd.DataFrame]:
 
 def fit(arguments: Namespace) -> None:
     _check_writable(arguments.out)
-    neighbours, data = _neighbours(arguments.neighbours, arguments.formula), _read(arguments)
-    result = staq.fit(
-        arguments.formula,
-        data,
-        arguments.quantiles,
-        draws=arguments.draws,
-        chains=arguments.chains,
-        random_seed=arguments.seed,
-        preset=arguments.preset,
-        weights=arguments.weights,
-        neighbours=neighbours,
-        progressbar=not arguments.quiet,
-    )
+    options = {name: value for name in _FIT_OPTIONS if (value := getattr(arguments, name)) is not None}
+    options |= {"prior": arguments.prior and staq.NBPSS(**arguments.prior), "neighbours": _neighbours(arguments)}
+    result = staq.fit(arguments.formula, _read(arguments), arguments.quantiles, progressbar=not arguments.quiet, **options)
     written = write_report(result, arguments.out)
-    print(f"{result!r}\n\n{written}")
+    heading, _, rest = repr(result).partition("\n")
+    print(f"{heading}\n{reworded(rest)}\n\n{written}")
 
 
 def predict(arguments: Namespace) -> None:
     out = arguments.out
     if out is not None and out.resolve() in (arguments.fit.resolve(), arguments.data.resolve()):
         raise ValueError(f"--out {out} would overwrite an input")
-    data, result = _read(arguments), staq.load(arguments.fit)
-    table = result.predict(data).rename(columns=lambda tau: f"q{tau}")
-    if arguments.threshold is not None:
-        table = table.join(result.exceedance(arguments.threshold, data))
-    while data.columns.isin(table.columns).any():
-        data = data.rename(columns={name: f"{name}_input" for name in table.columns})
-    table = pd.concat([data, table], axis=1)
+    if arguments.threshold is None and (arguments.extrapolate or arguments.prob):
+        raise ValueError("--extrapolate and --prob go with --threshold; for the quantiles' bands, use --credible-band")
+    table = prediction_table(staq.load(arguments.fit), _read(arguments), arguments)
     if out is None:
         write_csv(table, sys.stdout)
         return
@@ -105,6 +112,6 @@ def demo(arguments: Namespace) -> None:
         f"Selected: {found.sum()} of {found.size} real effects, and {false.sum()} of {false.size} that are not there."
     )
     print("Traffic only widens the spread, so its effect grows with the level and is slight at 0.6.")
-    print(repr(result).splitlines()[-1])
+    print(reworded(repr(result).splitlines()[-1]))
     if arguments.out is not None:
         print(write_report(result, arguments.out, data))

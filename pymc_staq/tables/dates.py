@@ -47,7 +47,7 @@ def is_date(cell: str) -> bool:
     return match is not None and (not (word := match["m"] or match["n"]) or _month(word) is not None)
 
 
-def to_dates(column: Column, shapes: Iterable[str], dayfirst: bool | None) -> np.ndarray | None:
+def to_dates(column: Column, shapes: Iterable[str], dayfirst: bool | None) -> pd.DatetimeIndex | None:
     """Convert a column whose cells are all dates or missing, and return None for any other."""
     present = [shape for shape in shapes if shape.lower() not in MISSING]
     if not present or not all(map(is_date, present)):
@@ -63,7 +63,8 @@ def to_dates(column: Column, shapes: Iterable[str], dayfirst: bool | None) -> np
         if parsed is None:
             return None
         values[filled] = parsed
-    return values[codes]
+    first = _DATE.fullmatch(cells[filled][0])
+    return pd.DatetimeIndex(values[codes]).tz_localize("UTC" if first and first["zone"] else None)
 
 
 def _parse(column: Column, cells: np.ndarray, positions: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:

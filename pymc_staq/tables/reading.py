@@ -63,6 +63,20 @@ def read_table(
     OSError
         If the path is missing, is a folder or cannot be read.
     """
+    return without_zones(read_with_zones(path, encoding, decimal, dayfirst, sheet, na_values))
+
+
+def without_zones(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, column in frame.select_dtypes("datetimetz").items():
+        frame[name] = column.dt.tz_convert(None)
+    return frame
+
+
+def read_with_zones(
+    path: Any, encoding: str | None, decimal: str | None, dayfirst: bool | None, sheet: str | None, na_values: Any
+) -> pd.DataFrame:
+    """As `read_table`, but times that had a zone are marked as UTC."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     if dayfirst not in (None, True, False):
