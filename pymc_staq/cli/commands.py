@@ -12,12 +12,11 @@ import pymc_staq as staq
 from pymc_staq.cli import simulate
 from pymc_staq.cli.flags import reworded
 from pymc_staq.cli.predictions import prediction_table
-from pymc_staq.tables.reading import read_with_zones
 from pymc_staq.cli.report import write_report
 from pymc_staq.cli.writing import write_csv
 from pymc_staq.support.atomic import staged
+from pymc_staq.tables.reading import read_with_zones
 from pymc_staq.terms.formula import parse_formula
-
 
 _FIT_OPTIONS = (
     *("time", "cluster", "weights", "sampling_weights"),
@@ -72,7 +71,9 @@ def fit(arguments: Namespace) -> None:
     _check_writable(arguments.out)
     options = {name: value for name in _FIT_OPTIONS if (value := getattr(arguments, name)) is not None}
     options |= {"prior": arguments.prior and staq.NBPSS(**arguments.prior), "neighbours": _neighbours(arguments)}
-    result = staq.fit(arguments.formula, _read(arguments), arguments.quantiles, progressbar=not arguments.quiet, **options)
+    result = staq.fit(
+        arguments.formula, _read(arguments), arguments.quantiles, progressbar=not arguments.quiet, **options
+    )
     written = write_report(result, arguments.out)
     heading, _, rest = repr(result).partition("\n")
     print(f"{heading}\n{reworded(rest)}\n\n{written}")

@@ -59,7 +59,9 @@ def prediction_table(fit: "Fit", data: pd.DataFrame, arguments: Namespace) -> pd
         parts.append(pd.concat(ends, axis=1).add_prefix("interval_"))
     if arguments.threshold is not None:
         limit, present = _threshold(arguments.threshold, data)
-        chances = thresholds.exceedance(rows, limit, scale=scale, extrapolate=arguments.extrapolate, prob=arguments.prob)
+        chances = thresholds.exceedance(
+            rows, limit, scale=scale, extrapolate=arguments.extrapolate, prob=arguments.prob
+        )
         parts.append(chances[present].reindex(data.index))
     table = pd.concat(parts, axis=1)
     while data.columns.isin(table.columns).any():
