@@ -1,82 +1,59 @@
 """A fit's description as JSON and plain arrays. Decoding builds listed classes only, and runs no code."""
 
 from dataclasses import fields, is_dataclass
-from types import MappingProxyType
-from typing import Any
+from datetime import tzinfo
+from types import MappingProxyType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
 
 from pymc_staq.kernels.records import Priors
 from pymc_staq.problem.preparation import Problem
-from pymc_staq.terms import columns
+from pymc_staq.problem.ties import Ties
+from pymc_staq.results import labels, zones
+from pymc_staq.support.messages import listed, warn
 from pymc_staq.terms.base import Factor, Numeric, Part
 from pymc_staq.terms.design import TERM_CLASSES, Design
 from pymc_staq.terms.expression import Expression
+from pymc_staq.terms.seen import Seen
 
 # These classes' names and fields are part of the file format.
-_CLASSES = MappingProxyType(
-    {kind.__name__: kind for kind in (Problem, Priors, Design, Expression, Numeric, Factor, Part, *TERM_CLASSES)}
-)
+_SAVED = (Problem, Ties, Priors, Design, Expression, Seen, Numeric, Factor, Part, *TERM_CLASSES)
+_CLASSES = MappingProxyType({kind.__name__: kind for kind in _SAVED})
 Arrays = dict[str, np.ndarray]
 
 
-def _cell(value: Any) -> Any:
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    return None if value is None else columns.as_level(value)
+def _encode_table(table: pd.DataFrame) -> list[Any]:
+    lost: set[str] = set()
+    index = labels.describe_index(table.index, lost)
+    if lost:
+        warn(f"the index has labels of the type {listed(sorted(lost))}, which are saved as text")
+    # A column's objects are read as levels, which are text already.
+    return [index, [labels.describe(column, set()) for _, column in table.items()]]
 
 
-def _encode_column(column: pd.Series | pd.Index) -> dict[str, Any]:
-    column = pd.Series(column.array, name=column.name)
-    described: dict[str, Any] = {"name": _cell(column.name)}
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = _encode_column(column.cat.categories)
-        return described | {
-            "kind": "category",
-            "values": column.cat.codes.to_numpy(),
-            "categories": categories,
-        }
-    if columns.is_date(column) or column.dtype.kind == "m":
-        zone = getattr(column.dt, "tz", None)
-        naive = (column if zone is None else column.dt.tz_convert(None)).to_numpy()
-        described |= {"kind": "time", "dtype": str(naive.dtype), "zone": None if zone is None else str(zone)}
-        return described | {"values": naive.view(np.int64)}
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return described | {"kind": "period", "dtype": str(column.dtype), "values": column.array.asi8}
-    if column.dtype.kind in "biuf":
-        return described | {"kind": "number", "values": column.to_numpy()}
-    codes, distinct = pd.factorize(column)
-    return described | {"kind": "label", "values": codes, "labels": tuple(_cell(value) for value in distinct)}
-
-
-def _decode_column(described: dict[str, Any]) -> pd.Index:
-    kind, values = described["kind"], described["values"]
-    if kind == "category":
-        values = pd.Categorical.from_codes(values, _decode_column(described["categories"]))
-    elif kind == "time" and np.dtype(described["dtype"]).kind in "mM":
-        values = pd.Index(values.view(described["dtype"]))
-        if described["zone"] is not None:
-            values = values.tz_localize("UTC").tz_convert(described["zone"])
-    elif kind == "period":
-        values = pd.arrays.PeriodArray(values, dtype=pd.PeriodDtype(described["dtype"]))
-    elif kind == "label":
-        values = np.array([*described["labels"], None], dtype=object)[values].tolist()
-    elif kind != "number":
-        raise ValueError(f"unknown kind of column {kind!r}")
-    return pd.Index(values, name=described["name"])
+def _decode_table(index: Any, described: Any) -> pd.DataFrame:
+    columns = {column.name: column for column in map(labels.restore_column, described)}
+    rows = labels.restore_index(index)
+    if any(len(column) != len(rows) for column in columns.values()):
+        raise ValueError("the shapes of its arrays disagree")
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(rows))).set_axis(rows)
 
 
 def encode(value: Any, arrays: Arrays) -> Any:
     """Turn `value` into JSON's types, moving its arrays into `arrays`."""
     if isinstance(value, np.ndarray):
+        if value.dtype.kind not in "biuf":
+            raise ValueError(f"an array of {value.dtype} cannot be saved")
         arrays[name := f"a{len(arrays)}"] = value
         return {"array": name}
     if isinstance(value, pd.DataFrame):
-        index = [_encode_column(value.index.get_level_values(i)) for i in range(value.index.nlevels)]
-        return {"table": encode([index, [_encode_column(column) for _, column in value.items()]], arrays)}
-    if isinstance(value, Priors) or is_dataclass(value):
-        names = value._fields if isinstance(value, Priors) else [field.name for field in fields(value)]
+        return {"table": encode(_encode_table(value), arrays)}
+    if isinstance(value, tzinfo):
+        return {"zone": zones.describe(value)}
+    if hasattr(value, "_fields") or is_dataclass(value):
+        names = getattr(value, "_fields", None) or [field.name for field in fields(value)]
         return {
             "class": type(value).__name__,
             "fields": {name: encode(getattr(value, name), arrays) for name in names},
@@ -88,16 +65,38 @@ def encode(value: Any, arrays: Arrays) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _is_instance(value: Any, hint: Any) -> bool:
+    """Whether a decoded value has a field's type, as far as that is one of the types that are saved."""
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    if origin in (Union, UnionType):
+        return any(_is_instance(value, argument) for argument in arguments)
+    if origin in (tuple, list):
+        each = arguments[0] if arguments[1:] == (...,) else Any
+        return isinstance(value, tuple) and all(_is_instance(item, each) for item in value)
+    if origin is float:
+        return isinstance(value, int | float)
+    return origin is Any or not isinstance(origin, type) or isinstance(value, origin)
+
+
+def _build(kind: type, values: dict[str, Any]) -> Any:
+    hints = get_type_hints(kind)
+    for name, value in values.items():
+        if not _is_instance(value, hints[name]):
+            raise ValueError(f"{kind.__name__}.{name} has the wrong type")
+    return kind(**values)
+
+
 def decode(value: Any, arrays: Arrays) -> Any:
+    """The inverse of `encode`. It uses up `arrays`, so that no file can make many copies of one."""
     match value:
         case {"array": name}:
-            return arrays[name]
+            return arrays.pop(name)
         case {"table": table}:
-            levels, data = ([_decode_column(column) for column in part] for part in decode(table, arrays))
-            index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-            return pd.DataFrame({column.name: column.array for column in data}, index=index)
+            return _decode_table(*decode(table, arrays))
+        case {"zone": zone}:
+            return zones.restore(zone)
         case {"class": kind, "fields": own}:
-            return _CLASSES[kind](**{name: decode(item, arrays) for name, item in own.items()})
+            return _build(_CLASSES[kind], {name: decode(item, arrays) for name, item in own.items()})
         case {"dict": items}:
             return {key: decode(item, arrays) for key, item in items.items()}
         case list():

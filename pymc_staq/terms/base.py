@@ -1,5 +1,6 @@
 """What every kind of term has in common."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_staq.support import limits
-from pymc_staq.support.messages import listed
+from pymc_staq.support.messages import listed, warn
 from pymc_staq.terms import columns
 from pymc_staq.terms.columns import Level
 from pymc_staq.terms.expression import Expression
@@ -30,13 +31,19 @@ class Numeric:
     is_date: bool = False
 
     def encode(self, column: pd.Series) -> np.ndarray:
-        if self.is_date != columns.is_date(column) and len(column):
-            kind = "dates" if self.is_date else "numbers"
-            raise ValueError(f"column {column.name!r} held {kind} when the model was fitted, but is now {column.dtype}")
-        return columns.numbers(column)
+        """The numbers for the expression's values."""
+        seen = self.expression.seen
+        if not self.expression.is_column or not seen:
+            return columns.numbers(column)
+        # Effects of durations are reported against days, so days are taken back without a word.
+        in_days = seen[0].kind == "durations" and column.dtype.kind in "iuf"
+        return columns.numbers(column if in_days else seen[0].conform(column))
+
+    def read(self, frame: pd.DataFrame) -> np.ndarray:
+        return self.encode(self.expression.evaluate(frame))
 
     def decode(self, values: np.ndarray) -> Any:
-        return columns.dates(values) if self.is_date else values
+        return self.expression.seen[0].times(values) if self.is_date else values
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
         return (values - self.lo) / (self.hi - self.lo)
@@ -62,8 +69,30 @@ class Factor:
 
     def encode(self, column: pd.Series) -> np.ndarray:
         codes = columns.codes(column, self.levels)
-        if not self.open:
-            columns.refuse_rows(column, codes < 0, "has an unseen level", f"the fit knows {listed(self.levels)}")
+        if (codes < 0).any() and self.expression.is_column and self.expression.seen:
+            codes = columns.codes(self.expression.seen[0].conform(column), self.levels)
+        if not self.open and (codes < 0).any():
+            count, _, known = self._unseen(column, codes)
+            advice = "drop them, or make the level missing to get NaN there; only re() predicts new groups"
+            columns.refuse_rows(column, codes < 0, "has an unseen level", f"{known}. That is {count}: {advice}")
+        return codes
+
+    def _unseen(self, column: pd.Series, codes: np.ndarray) -> tuple[str, Level, str]:
+        """For a message: how many rows have an unseen level, the first such level, and what it may have meant."""
+        first = columns.factorize(column[codes < 0].iloc[:1])[1][0]
+        near = columns.near_level(first, self.levels)
+        known = f"the fit knows {listed(self.levels)}" if near is None else f"the nearest fitted level is {near!r}"
+        return f"{(codes < 0).sum():,} of {len(codes):,} rows", first, known
+
+    def read(self, frame: pd.DataFrame) -> np.ndarray:
+        column = self.expression.evaluate(frame)
+        codes = self.encode(column)
+        if (codes < 0).any():
+            count, first, known = self._unseen(column, codes)
+            warn(
+                f"column {column.name!r} has unseen levels in {count}, such as {first!r}, which are predicted as new "
+                f"groups with the effect zero; {known}"
+            )
         return codes
 
     def decode(self, values: np.ndarray) -> Any:
@@ -140,7 +169,7 @@ class Term(ABC):
         return [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
 
     def read(self, frame: pd.DataFrame) -> Values:
-        return [covariate.encode(covariate.expression.evaluate(frame)) for covariate in self.covariates]
+        return [covariate.read(frame) for covariate in self.covariates]
 
     def design(self, values: Values) -> Any:
         """The whitened design: dense, unless the transform is the identity."""
@@ -160,23 +189,48 @@ class Training:
     weights: np.ndarray
     paper: bool
     neighbours: Mapping[str, Any]
+    period: Any = None
+    """The period of the term that is being built, if it is cyclic."""
+
+    def _follows_clock(self, expression: Expression) -> bool:
+        """Whether zoned times count by their clock: in a cycle of whole days or their parts, and in ``I(when % 1)``.
+
+        A trend and a tide run on through a change of the clock.
+        """
+        if not expression.is_column:
+            return True
+        if type(self.period) not in (int, float) or not 1e-6 < self.period < 1e6:
+            return False
+        cycles = max(self.period, 1 / self.period)
+        return abs(cycles - round(cycles)) < 1e-4 * min(cycles, 100)
 
     def numeric(self, argument: Argument) -> tuple[Numeric, np.ndarray]:
-        if argument.as_factor:
-            raise ValueError(f"{argument.label} is a factor, where a number is expected")
-        column = argument.expression.evaluate(self.frame)
+        if argument.as_factor or argument.expression.is_nested:
+            raise ValueError(f"{argument.label} is a factor, where a number is expected; see fct(), by= and te()")
+        local = self._follows_clock(argument.expression)
+        expression = argument.expression.fitted(self.frame, labels=False, local=local)
+        column = expression.evaluate(self.frame)
         values = columns.numbers(column)
-        if values.min() == values.max():
-            raise ValueError(f"column {argument.label!r} is constant ({values[0]:g}); take it out of the formula")
-        return Numeric(argument.expression, float(values.min()), float(values.max()), columns.is_date(column)), values
+        lo, hi = float(values.min()), float(values.max())
+        if lo == hi:
+            raise ValueError(f"column {argument.label!r} is constant ({lo:g}); take it out of the formula")
+        if hi - lo == np.inf:
+            raise ValueError(f"the range of column {argument.label!r} overflows; change its units")
+        return Numeric(expression, lo, hi, columns.is_date(column)), values
 
     def factor(self, argument: Argument, *, open: bool = False) -> tuple[Factor, np.ndarray]:
-        column = argument.expression.evaluate(self.frame)
+        if re.fullmatch(r"`[^`]+`( [*/+] `[^`]+`)+", argument.expression.source):
+            raise ValueError(
+                f"the groups {argument.expression.label!r} would be the results of arithmetic; write a:b for a level "
+                "for each pair, a term for each of two crossed factors, or I() round the arithmetic"
+            )
+        expression = argument.expression.fitted(self.frame, labels=True, local=True)
+        column = expression.evaluate(self.frame)
         limits.check_coefficients(len(columns.factorize(column)[1]), f"the factor {column.name!r}")
         levels = columns.levels(column)
         if len(levels) < 2:
             raise ValueError(f"column {column.name!r} is constant ({levels[0]!r}); take it out of the formula")
-        return Factor(argument.expression, levels, open), columns.codes(column, levels)
+        return Factor(expression, levels, open), columns.codes(column, levels)
 
     def covariate(self, argument: Argument) -> tuple[Covariate, np.ndarray]:
         """A factor or a number, as the column's type and ``C()`` say."""

@@ -1,11 +1,13 @@
 """The one place where a column becomes numbers, instants or levels, for fitting, predicting and saving alike."""
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, timedelta
 from decimal import Decimal
+from fractions import Fraction
 from numbers import Real
 
 import numpy as np
@@ -81,6 +83,8 @@ def _parsed(column: pd.Series) -> pd.Series:
     if types.infer_dtype(column) != "string":
         column = column.astype(object).map(lambda cell: cell if isinstance(cell, str | Real | Decimal) else None)
     try:
+        if types.infer_dtype(column) == "mixed":
+            column = column.map(lambda cell: float(cell) if isinstance(cell, Fraction) else cell)
         return pd.to_numeric(column.astype(object), errors="coerce")
     except OverflowError:
         raise ValueError(f"column {column.name!r} has a number that is too large; change its units") from None
@@ -217,27 +221,54 @@ def _as_number(level: Level) -> Level | None:
     return {"true": 1, "false": 0}.get(text)
 
 
+def _other_spellings(level: Level) -> list[str]:
+    """The same text as Unicode may compose it, and a duration as Python's own type prints it."""
+    text = str(level)
+    spellings = [text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)]
+    if re.fullmatch(r"-?\d{1,4} days \+?\d\d:\d\d:\d\d(\.\d{6})?", text):
+        with suppress(ValueError):
+            spellings.append(str(pd.Timedelta(text).to_pytimedelta()))
+    return spellings
+
+
+def _narrowed(number: Level | None) -> Level | None:
+    """The 0.1 that 0.10000000149 was, before single precision was widened. Any other number stays as it is."""
+    widened = isinstance(number, float) and abs(number) < 1e30 and float(np.float32(number)) == number
+    return as_level(np.float32(number)) if widened else number
+
+
 def match(found: Iterable[Level], known: tuple[Level, ...]) -> list[int]:
     """Each level's position in `known`, or −1.
 
-    A number and a text match by value, as 3 and "003" do, if no other known level has that value. Two texts must be
-    the same text, however Unicode composes it.
+    A number matches a text by value, as 3 does "003", if no other known level has that value. Two texts that differ
+    are two levels, whatever their values.
     """
     exact = {str(level): i for i, level in enumerate(known)}
-    composed = {unicodedata.normalize("NFC", text): i for text, i in exact.items()}
+    found = list(found)
+    if all(str(level) in exact for level in found):
+        return [exact[str(level)] for level in found]
     by_value: dict[Level | None, list[int]] = {}
     for i, level in enumerate(known):
-        by_value.setdefault(_as_number(level), []).append(i)
+        by_value.setdefault(_narrowed(_as_number(level)), []).append(i)
     by_value.pop(None, None)
 
     def position(level: Level) -> int:
-        for text, table in ((str(level), exact), (unicodedata.normalize("NFC", str(level)), composed)):
-            with suppress(KeyError):
-                return table[text]
-        equal = by_value.get(_as_number(level), [])
-        return equal[0] if len(equal) == 1 and isinstance(level, str) != isinstance(known[equal[0]], str) else -1
+        for text in _other_spellings(level):
+            if text in exact:
+                return exact[text]
+        equal = by_value.get(_narrowed(_as_number(level)), [])
+        return equal[0] if len(equal) == 1 and not (isinstance(level, str) and isinstance(known[equal[0]], str)) else -1
 
     return [position(level) for level in found]
+
+
+def near_level(level: Level, known: tuple[Level, ...]) -> Level | None:
+    """The known level that an unseen one may be a misspelling of."""
+    if (number := _as_number(level)) is not None:
+        return next((own for own in known if _as_number(own) == number), None)
+    texts = {str(own).strip().casefold()[:100]: own for own in known}
+    close = difflib.get_close_matches(str(level).strip().casefold()[:100], texts, n=1, cutoff=0.6)
+    return texts[close[0]] if close else None
 
 
 def codes(column: pd.Series, known: tuple[Level, ...]) -> np.ndarray:

@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import NamedTuple
 
 from pymc_staq.support import limits
 from pymc_staq.support.messages import suggestion, warn
-from pymc_staq.terms.base import Part, Term, Training
-from pymc_staq.terms.formula import Argument, Formula
+from pymc_staq.terms.base import Numeric, Part, Term, Training
+from pymc_staq.terms.columns import numbers
+from pymc_staq.terms.formula import Argument, Call, Formula
 from pymc_staq.terms.levels import Levels, build_factor, build_random
 from pymc_staq.terms.linear import Linear, build_linear
 from pymc_staq.terms.plain import Plain, build_plain
+from pymc_staq.terms.sentinels import warn_of_sentinels
 from pymc_staq.terms.spatial import build_field
 from pymc_staq.terms.spline import Spline, build_splines
 from pymc_staq.terms.tensor import Tensor, build_tensor
@@ -107,10 +109,21 @@ def _warn_of_bare_surfaces(formula: Formula) -> None:
         warn(f"te() is the interaction alone, and the formula lacks its main effects; add {advice}")
 
 
+def _warn_of_sentinels(formula: Formula, design: Design, training: Training) -> None:
+    measured = [own.expression for term in design.terms for own in term.covariates if isinstance(own, Numeric)]
+    numeric = [seen.name for expression in measured for seen in expression.seen if seen.kind == "numbers"]
+    response = formula.response.fitted(training.frame, labels=False, local=True)
+    for name in dict.fromkeys([*(seen.name for seen in response.seen if seen.kind == "numbers"), *numeric]):
+        warn_of_sentinels(name, numbers(training.frame[name]))
+
+
 def build_design(formula: Formula, training: Training) -> Design:
+    for call in formula.removed:
+        if isinstance(call, Call):
+            raise ValueError(f"only plain terms can be taken out of a formula with '-', so delete {call.text} instead")
     terms: list[Term] = []
     for call in formula.calls:
-        terms += _BUILDERS[call.kind](call, training)
+        terms += _BUILDERS[call.kind](call, replace(training, period=call.options.get("period")))
         limits.check_coefficients(sum(term.size for term in terms), f"the formula, up to {call.text},")
     design = Design((build_plain(_with_main_effects(formula), training), *terms))
     limits.check_coefficients(design.size, "the formula")
@@ -122,4 +135,5 @@ def build_design(formula: Formula, training: Training) -> Design:
         if name not in fields:
             raise ValueError(f"neighbours has {name!r}, but the formula has no mrf({name}); {suggestion(name, fields)}")
     _warn_of_bare_surfaces(formula)
+    _warn_of_sentinels(formula, design, training)
     return design

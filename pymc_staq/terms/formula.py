@@ -7,7 +7,7 @@ expands ``a*b`` and ``(a + b)**2`` without ever meeting a user's text that it mi
 import ast
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -15,10 +15,11 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from pymc_staq.support import limits
-from pymc_staq.terms.expression import NAME, QUOTED, Expression, called, parse
+from pymc_staq.terms import spellings
+from pymc_staq.terms.expression import NAME, NESTED, QUOTED, SELECTABLE, Expression, called, parse
 
-_SELECTABLE = ("s", "lin", "fct", "re", "mrf", "te")
-_DOT_HINT = "write s(.) for a smooth of each other column, and s(.) + te(.) for their interactions too"
+_COLUMN = rf"`[^`]+`|{NAME}"
+_COLONS = re.compile(rf"(?P<nested>(?:{_COLUMN})(?:\s*:\s*(?:{_COLUMN}))+)|{QUOTED}|\d[\w.]*|{NAME}")
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,8 @@ class Formula:
     response: Expression
     plain: tuple[tuple[Argument, ...], ...]
     calls: tuple[Call, ...]
-    removed: tuple[str, ...] = ()
-    """The columns that follow a '-', which a wildcard leaves out."""
+    removed: tuple[Argument | Call, ...] = ()
+    """What follows a '-'. A wildcard leaves those columns out."""
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -71,42 +72,71 @@ def _argument(node: ast.expr) -> Argument:
     return Argument(Expression.of(node))
 
 
+def _is_plain_value(value: Any) -> bool:
+    return all(map(_is_plain_value, value)) if isinstance(value, list | tuple) else isinstance(value, int | float | str)
+
+
 def _option(keyword: ast.keyword, text: str) -> Any:
-    """A constant, or a list of them."""
-    with suppress(ValueError, TypeError):
+    """A constant, or a list of them or of lists."""
+    with suppress(ValueError, TypeError, OverflowError):
         value = ast.literal_eval(keyword.value)
-        items = value if isinstance(value, list | tuple) else [value]
-        if keyword.arg and all(isinstance(item, int | float | str) for item in items):
-            return list(items) if items is value else value
-    raise ValueError(f"in {text}, {keyword.arg} must be a positive number, True, False, quoted text or a [list]")
+        if keyword.arg and (value is None or _is_plain_value(value)):
+            return value
+    if keyword.arg in ("bs", "xt", "m", "sp", "fx"):
+        return ""  # mgcv's options get their own hint, whatever their value.
+    raise ValueError(f"in {text}, {keyword.arg} must be a number, True, False, quoted text or a list such as [1, 2]")
+
+
+def _as_nested(token: re.Match[str]) -> str:
+    return f"{NESTED}({', '.join(re.findall(_COLUMN, token[0]))})" if token["nested"] else token[0]
 
 
 def _atom(text: str) -> Argument | Call:
     dot = re.match(r"(\w+)\s*\(\s*\.\s*(,|(?=\)))", text)
     if dot and dot[1] not in ("s", "te"):
-        raise ValueError(f"{text} is not known; {_DOT_HINT}")
-    node = parse(f"{dot[1]}({text[dot.end() :]}" if dot else text)
+        raise ValueError(f"{text} is not known; {spellings.DOT}")
+    node = parse(_COLONS.sub(_as_nested, f"{dot[1]}({text[dot.end() :]}" if dot else text))
     kind = called(node)
-    if not isinstance(node, ast.Call) or kind not in _SELECTABLE:
+    if not isinstance(node, ast.Call) or kind not in SELECTABLE:
         return _argument(node)
-    by, options = None, {}
     if len({keyword.arg for keyword in node.keywords}) < len(node.keywords):
         raise ValueError(f"{text} gives an option twice")
-    for keyword in node.keywords:
-        if keyword.arg == "by":
-            by = _argument(keyword.value)
-        else:
-            options[str(keyword.arg)] = _option(keyword, text)
     if dot and node.args:
         raise ValueError(f"in {text}, '.' stands alone; options need their keyword")
-    return Call(kind, text, tuple(_argument(arg) for arg in node.args), by, options, is_wildcard=bool(dot))
+    if any(isinstance(arg, ast.Constant) for arg in node.args[1:]):
+        raise ValueError(f"in {text}, options need their keyword, as in s(x, k=10)")
+    by = next((_argument(keyword.value) for keyword in node.keywords if keyword.arg == "by"), None)
+    options = {str(keyword.arg): _option(keyword, text) for keyword in node.keywords if keyword.arg != "by"}
+    arguments = tuple(_argument(arg) for arg in node.args)
+    if hint := spellings.for_call(kind, [argument.label for argument in arguments], options):
+        raise ValueError(f"{text} is not our spelling; {hint}")
+    return Call(kind, text, arguments, by, options, is_wildcard=bool(dot))
+
+
+def _with_nesting(calls: list[Call]) -> list[Call]:
+    """As in lme4, ``re(a/b)`` is ``re(a) + re(a:b)``. A group that the formula already has is not added again."""
+    written = {call.arguments[0].label for call in calls if call.kind == "re" and call.arguments}
+    result = []
+    for call in calls:
+        source = call.arguments[0].expression.source if call.kind == "re" and len(call.arguments) == 1 else ""
+        if not re.fullmatch(r"`[^`]+`( / `[^`]+`)+", source):
+            result.append(call)
+            continue
+        names = re.findall(r"`[^`]+`", source)
+        for depth in range(1, len(names) + 1):
+            group = Expression(f"{NESTED}({', '.join(names[:depth])})" if depth > 1 else names[0])
+            if group.label not in written:
+                written.add(group.label)
+                result.append(replace(call, arguments=(Argument(group),)))
+    return result
 
 
 def _cut(text: str) -> tuple[str, list[str]]:
     """Replace each outermost name or call by ``{}``. Return what is left, and the pieces."""
     skeleton, pieces = "", list[str]()
     depth, call_depth = 0, None
-    for token in re.findall(rf"{QUOTED}|{NAME}\s*\(|{NAME}|\d+|.", text, flags=re.DOTALL):
+    for found in re.finditer(rf"{QUOTED}|{NAME}\s*\(|{NAME}|\d+|.", text, flags=re.DOTALL):
+        token = found[0]
         opens = token.endswith("(")
         if call_depth is not None:
             pieces[-1] += token
@@ -115,10 +145,9 @@ def _cut(text: str) -> tuple[str, list[str]]:
             pieces.append(token)
         elif re.fullmatch(r"[~+\-*/:^()\s]|[0-9]+", token):
             skeleton += token
-        elif token == ".":
-            raise ValueError(f"unexpected '.' in the formula; {_DOT_HINT}")
         else:
-            raise ValueError(f"unexpected {token!r} in the formula; name each column, with backticks if it is odd")
+            hint = spellings.for_symbol(token, text[: found.start()], text[found.end() :])
+            raise ValueError(f"unexpected {token[:80]!r} in the formula; {hint}")
         depth += opens - (token == ")")
         if depth > limits.NESTING:
             raise ValueError(f"the formula's brackets are nested more than {limits.NESTING} deep, which is the limit")
@@ -165,7 +194,10 @@ def _expand(skeleton: str, text: str) -> tuple[list[list[str]], list[str]]:
 
 
 def parse_formula(text: str) -> Formula:
-    """Parse ``response ~ terms``. Raise `ValueError` for anything that is not on the list."""
+    """Parse ``response ~ terms``. Raise `ValueError` for anything that is not on the list.
+
+    Saved fits' formulas are parsed again, so what a release once took must be refused in `build_design`, not here.
+    """
     if not isinstance(text, str):
         raise ValueError(f"formula must be text such as 'y ~ s(x)', not {type(text).__name__}")
     if len(text) > limits.FORMULA_CHARACTERS:
@@ -178,17 +210,12 @@ def parse_formula(text: str) -> Formula:
     if left.strip() != "{}" or not right.strip() or "~" in right:
         raise ValueError(f"a formula is one response, '~', and terms, as in 'y ~ s(x)'; got {text[:200]!r}")
     response = atoms.pop(0)
-    if isinstance(response, Call) or response.as_factor:
+    if isinstance(response, Call) or response.as_factor or response.expression.is_nested:
         raise ValueError(f"the response must be a numeric column or an expression, not {pieces[0]}")
 
     # Equal calls keep separate placeholders, so that the design sees the repeat and refuses it.
     names = [f"v{i if isinstance(atom, Call) else atoms.index(atom)}" for i, atom in enumerate(atoms)]
     terms, subtracted = _expand(right.format(*names), text)
-    removed = []
-    for atom in (atoms[int(name[1:])] for name in subtracted):
-        if isinstance(atom, Call):
-            raise ValueError(f"only plain terms can be taken out of a formula with '-', so delete {atom.text} instead")
-        removed += atom.expression.columns
     if ["1"] not in terms:
         raise ValueError("the intercept is always in the model; remove '0' or '- 1' from the formula")
     plain, calls = [], []
@@ -204,4 +231,5 @@ def parse_formula(text: str) -> Formula:
         calls += selectable
         if not selectable:
             plain.append(tuple(factor for factor in factors if isinstance(factor, Argument)))
-    return Formula(response.expression, tuple(plain), tuple(calls), tuple(removed))
+    removed = tuple(atoms[int(name[1:])] for name in subtracted)
+    return Formula(response.expression, tuple(plain), tuple(_with_nesting(calls)), removed)

@@ -36,6 +36,14 @@ def _columns(
     return sparse.csr_array(matrix.__wrapped__, dtype=float), list(matrix.model_spec.column_names)
 
 
+def _check_width(terms: Sequence[Sequence[int]], covariates: Sequence[Covariate]) -> None:
+    # formulaic goes through every subset of a term's factors, so even one of a single level counts as two.
+    widths = [max(len(item.levels), 2) if isinstance(item, Factor) else 1 for item in covariates]
+    limits.check_coefficients(
+        sum(math.prod(widths[i] for i in term) for term in terms), "the plain part of the formula"
+    )
+
+
 def _standardise(matrix: sparse.csr_array, shift: np.ndarray, scale: np.ndarray) -> sparse.csr_array:
     shifts = sparse.csr_array(np.ones((matrix.shape[0], 1))) @ sparse.csr_array(shift[None, :])
     return sparse.csr_array((matrix - shifts) @ sparse.diags_array(1 / scale))
@@ -49,6 +57,11 @@ class Plain(Term):
     names: tuple[str, ...]
     shift: np.ndarray
     scale: np.ndarray
+
+    def check_width(self) -> None:
+        """For a loaded term, whose products could ask for any number of columns."""
+        terms = [[int(i) for i in re.findall(r"v(\d+)", term)] for term in self.products.split("+")[1:]]
+        _check_width(terms, self.covariates)
 
     def read(self, frame: pd.DataFrame) -> Values:
         # A lone intercept still needs to know the number of rows.
@@ -82,11 +95,8 @@ def build_plain(terms: Sequence[tuple[Argument, ...]], training: Training) -> Pl
     arguments = list(dict.fromkeys(argument for term in terms for argument in term))
     read = [training.covariate(argument) for argument in arguments]
     covariates, values = [item[0] for item in read], [item[1] for item in read]
-    widths = [len(item.levels) if isinstance(item, Factor) else 1 for item in covariates]
     indices = [[arguments.index(argument) for argument in term] for term in terms]
-    limits.check_coefficients(
-        sum(math.prod(widths[i] for i in term) for term in indices), "the plain part of the formula"
-    )
+    _check_width(indices, covariates)
     products = " + ".join(["1", *(":".join(f"v{i}" for i in term) for term in indices)])
     matrix, placeholders = _columns(products, covariates, values, len(training.frame))
 
@@ -97,6 +107,11 @@ def build_plain(terms: Sequence[tuple[Argument, ...]], training: Training) -> Pl
         return f"`{label}`" if label == INTERCEPT else label
 
     names = [re.sub(r"v(\d+)(?:\[(T\.)?(\d+)\])?", name, placeholder) for placeholder in placeholders]
+    if len(names) > len(training.frame):
+        raise ValueError(
+            f"the formula has {len(names):,} always-in columns, with the intercept, but the data have only "
+            f"{len(training.frame):,} rows; write lin(x) for x and fct(g) for a factor, which are selected"
+        )
     lowest, highest = (extreme.toarray().ravel() for extreme in (matrix.min(axis=0), matrix.max(axis=0)))
     if constant := [names[i] for i in np.flatnonzero(lowest == highest)[1:]]:
         raise ValueError(f"the always-in columns {listed(constant)} are constant; take them out of the formula")

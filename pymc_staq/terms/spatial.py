@@ -15,15 +15,27 @@ from pymc_staq.terms.formula import Call
 from pymc_staq.terms.levels import Levels, one_hot
 
 
+def _as_levels(column: pd.Series) -> pd.Series:
+    inverse, found = columns.factorize(column)
+    return pd.Series(np.array([*found, None], dtype=object)[inverse], dtype=object)
+
+
+def _respelled(ends: pd.Series, observed: tuple[columns.Level, ...]) -> pd.Series:
+    """Regions as the data spell them: the graph's file may have 3 where the data's has "003"."""
+    codes = columns.codes(ends, observed)
+    return ends.where(codes < 0, np.array(observed, dtype=object)[codes])
+
+
 def _pairs(table: Any, label: str) -> tuple[pd.Series, pd.Series]:
     """Both ends of each edge. A region beside an empty cell is paired with itself: an island."""
     try:
-        pairs = pd.DataFrame(table).dropna(how="all").astype(object)
+        table = columns.as_frame(table) if hasattr(table, "schema") else pd.DataFrame(table)
+        pairs = table.dropna(how="all")
     except (TypeError, ValueError):
         pairs = pd.DataFrame()
     if pairs.shape[1] != 2 or pairs.empty:
         raise ValueError(f"neighbours[{label!r}] must be a table with two columns and a row for each pair")
-    left, right = pairs.iloc[:, 0], pairs.iloc[:, 1]
+    left, right = (_as_levels(pairs.iloc[:, side]) for side in range(2))
     return left.where(left.notna(), right), right.where(right.notna(), left)
 
 
@@ -49,7 +61,7 @@ def build_field(call: Call, training: Training) -> list[Term]:
     label = observed.expression.label
     if label not in training.neighbours:
         raise ValueError(f"{call.text} needs its graph: pass neighbours={{{label!r}: pairs}}")
-    left, right = _pairs(training.neighbours[label], label)
+    left, right = (_respelled(ends, observed.levels) for ends in _pairs(training.neighbours[label], label))
     in_graph = columns.levels(pd.concat([left, right]))
     names = {str(region) for region in in_graph}
     absent = [region for region in observed.levels if str(region) not in names]
@@ -64,7 +76,7 @@ def build_field(call: Call, training: Training) -> list[Term]:
     ends = columns.codes(left, regions), columns.codes(right, regions)
     edges = sparse.csr_array((ends[0] != ends[1], ends), shape=(len(regions),) * 2)
     adjacency = ((edges + edges.T) > 0).astype(float)
-    rows = one_hot(factor.encode(factor.expression.evaluate(training.frame)), len(regions))
+    rows = one_hot(factor.read(training.frame), len(regions))
     transform = centred(_field(adjacency), rows, training.weights)
     parts = (Part("spatial", transform.shape[1], select),)
     return [Levels(label=label, covariates=(factor,), parts=parts, transform=transform)]

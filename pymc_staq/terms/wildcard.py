@@ -15,6 +15,7 @@ from pymc_staq.terms.expression import Expression
 from pymc_staq.terms.formula import Argument, Call, Formula, parse_formula
 
 SURFACE_FUNCTIONS = 4
+_MANY_LEVELS = 20
 
 
 def _kind(column: pd.Series) -> str:
@@ -24,9 +25,18 @@ def _kind(column: pd.Series) -> str:
         return "constant"
     if column.dtype.kind == "b" or columns.is_factor(column, codes_allowed=True):
         return (
-            "nearly a level for each row" if distinct == len(column) or distinct > max(len(column) / 2, 20) else "fct"
+            "nearly a level for each row"
+            if distinct == len(column) or distinct > max(len(column) / 2, _MANY_LEVELS)
+            else "fct"
         )
     return "s" if distinct_values(columns.numbers(column)) > 2 else "lin"
+
+
+def _may_be_measured(column: pd.Series) -> bool:
+    """Padded measurements, such as 00041, look like codes but for their many levels."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= _MANY_LEVELS:
+        return False
+    return bool(pd.to_numeric(column.astype(str), errors="coerce").notna().all())
 
 
 def _free_columns(formula: Formula, data: pd.DataFrame, reserved: list[str]) -> dict[str, str]:
@@ -34,7 +44,8 @@ def _free_columns(formula: Formula, data: pd.DataFrame, reserved: list[str]) -> 
     # A surface holds no main effects, so its columns still need theirs.
     others = replace(formula, calls=tuple(call for call in formula.calls if call.kind != "te"))
     named = [*formula.response.columns, *others.covariate_columns, *reserved]
-    taken = set(frames.positions(data, [*named, *formula.removed]).values())
+    removed = [name for own in formula.removed if isinstance(own, Argument) for name in own.expression.columns]
+    taken = set(frames.positions(data, [*named, *removed]).values())
     names = [str(name) for i, name in enumerate(data.columns) if i not in taken]
     if odd := [name for name in names if "`" in name or not name]:
         raise ValueError(f"'.' cannot stand for a column whose name is empty or has a backtick; rename {listed(odd)}")
@@ -50,6 +61,9 @@ def _free_columns(formula: Formula, data: pd.DataFrame, reserved: list[str]) -> 
     if len(rows) > 1 and (left := [f"{name!r} ({kind})" for name, kind in kinds.items() if name not in usable]):
         more = f" and {len(left) - 8} more" if len(left) > 8 else ""
         warn(f"'.' leaves out {', '.join(left[:8])}{more}; to say so yourself, end the formula with '- name' for each")
+    texts = [name for name, kind in usable.items() if kind == "fct" and _may_be_measured(rows[name].dropna())]
+    if texts:
+        warn(f"'.' takes {listed(texts)} as factors, since their numbers are text; or write s() or fct() for each")
     return usable
 
 

@@ -1,3 +1,4 @@
+import datetime as dt
 import pickle
 import shutil
 from pathlib import Path
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dateutil import tz
 
 import pymc_staq as staq
+from pymc_staq.results import arviz_versions, zones
 from tests.helpers import curve_data, quick
 
 KEPT = Path(__file__).parent / "saved"
@@ -57,6 +60,15 @@ def test_fit_saved_by_an_earlier_release_opens(path):
     assert "beta" in fit.models[0.8].named_vars
 
 
+def test_format_1_keeps_its_clocks_levels_and_formula():
+    """Written by release 0.1.0 from a user's model, with zones and types that its own `load` refused or misread."""
+    fit, rows = staq.load(KEPT / "times" / "format1.nc"), pd.read_csv(KEPT / "times" / "format1.csv")
+    when = pd.to_datetime(rows["when"]).dt.tz_convert("America/Lima")
+    rows = rows.assign(madrid=when, tokyo=when, fixed=when, wait=pd.to_timedelta(rows.hours, "h"), half=rows.x.astype("f2"))
+    for data in (None, rows):
+        np.testing.assert_allclose(fit.predict(data)[0.8], rows["predicted"], rtol=1e-9)
+
+
 NAMES = [
     ("beta", "s"),
     ("NO₂ µg/m³", "wind speed"),
@@ -100,6 +112,95 @@ def test_index_and_column_types_survive(tmp_path, kind):
     assert_same_fit(staq.load(tmp_path / "fit.nc"), fit, data)
 
 
+def test_zones_and_narrow_types_survive(tmp_path):
+    when = pd.date_range("2021-10-30", periods=40, freq="2h", tz=tz.gettz("Europe/Madrid"))
+    data = curve_data(40).astype("float16").assign(when=when, wait=pd.Series(when - when[0]).astype(object))
+    data = data.set_axis(when.tz_convert(dt.timezone(dt.timedelta(hours=1), "CET")))
+    fit = quick("y ~ lin(x) + s(when, period=1, k=5) + s(wait, k=4)", data, draws=10, learning_rate=1)
+    fit.save(tmp_path / "fit.nc")
+    loaded = staq.load(tmp_path / "fit.nc")
+    assert_same_fit(loaded, fit, data)
+    elsewhere = data.assign(when=when.tz_convert("Asia/Tokyo"))
+    pd.testing.assert_frame_equal(loaded.predict(elsewhere), fit.predict(), check_freq=False)
+
+
+COORDINATES = {
+    "zoned": pd.date_range("2021-10-30", periods=3, tz="Europe/Madrid"),
+    "naive": pd.date_range("2021-10-30", periods=3).as_unit("s"),
+    "dates": pd.Index([dt.date(2020, 1, day) for day in (1, 2, 3)]),
+    "months": pd.period_range("2020-01", periods=3, freq="M"),
+    "waits": pd.to_timedelta([1, 2, 3], "h"),
+    "mixed": pd.Index(["a\0", 1, None], dtype=object),
+    "bins": pd.interval_range(0, 3),
+}
+
+
+def test_a_users_coordinates_survive(tmp_path):
+    fit = quick("y ~ x", curve_data(30), draws=10, learning_rate=1)
+    own = xr.Dataset({f"on_{dim}": (dim, np.arange(3.0), {"units": "days", "odd": None}) for dim in COORDINATES})
+    own = own.assign_coords({dim: index.rename(dim) for dim, index in COORDINATES.items()})
+    own = own.assign(stamps=("naive", COORDINATES["naive"].to_numpy()), half=np.float16(0.1), pairs=("pair", [1, 2]))
+    own = own.assign_coords(xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["g", "n"]), "pair"))
+    groups = arviz_versions.groups(fit.idata[0.5]) | {"constant_data": own}
+    fit._posterior.idata[0.5] = arviz_versions.from_groups(groups)
+    fit.save(tmp_path / "fit.nc")
+    loaded = arviz_versions.groups(staq.load(tmp_path / "fit.nc").idata[0.5])["constant_data"]
+    xr.testing.assert_equal(loaded, own)
+    assert loaded["on_zoned"].attrs == {"units": "days"} and loaded.indexes["zoned"].dtype == COORDINATES["zoned"].dtype
+
+
+def test_what_cannot_be_kept_leaves_the_old_file(tmp_path, monkeypatch):
+    data = curve_data(30).set_axis(pd.date_range("2020", periods=30, tz=tz.gettz("Europe/Madrid")))
+    fit = quick("y ~ x", data, draws=10, learning_rate=1)
+    monkeypatch.setattr(zones, "_key", lambda zone: None)
+    (path := tmp_path / "fit.nc").write_bytes(b"old")
+    with pytest.raises(ValueError, match=r"cannot be saved.*time zone"):
+        fit.save(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda file: file["arrays"].create_dataset("big", (10**6, 10**6), "f8", chunks=(9, 9)), "would take"),
+        (lambda file: file["arrays"].create_dataset("none", (10**12, 0), "f8"), "would take"),
+        (lambda file: file["arrays"].create_dataset("packed", data=np.zeros(9), compression="gzip"), "compressed"),
+        (lambda file: file.create_dataset("other", (4,), "u1", external=[("other.bin", 0, 4)]), "another file"),
+        (lambda file: file["arrays"].__setitem__("loop", file["/"]), "link"),
+        (lambda file: file.__setitem__("far", h5py.ExternalLink("other.nc", "/")), "link"),
+    ],
+)
+def test_file_that_asks_for_more_than_it_holds(saved, tmp_path, spoil, message):
+    with h5py.File(path := edited(saved, tmp_path), "r+") as file:
+        spoil(file)
+    with pytest.raises(ValueError, match=message):
+        staq.load(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"k": 10', '"k": 10000000000', "out of range"),
+        ('"lo": ', '"lo": "x", "hi": ', "wrong type"),
+        ('["beta"]', '["beta", "beta"]', "twice"),
+        ("1 + v0", "1" + " + v0:v0:v0:v0:v0:v0:v0:v0:v0:v0:v0:v0", "limit"),
+        ('"sampler": "collapsed"', '"sampler": "collapsee"', "checksum"),
+    ],
+)
+def test_description_that_was_changed(saved, tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        staq.load(edited(saved, tmp_path, description=lambda text: text.replace(old, new)))
+
+
+def test_damaged_heap_of_text(saved, tmp_path):
+    content = bytearray(saved.read_bytes())
+    start = content.index(b"GCOL") + 16
+    content[start : start + 16] = bytes(16)
+    (path := tmp_path / "bad.nc").write_bytes(content)
+    with pytest.raises(ValueError, match="its text is damaged"):
+        staq.load(path)
+
+
 def edited(saved, tmp_path, **edits):
     path = shutil.copy(saved, tmp_path / "edited.nc")
     with h5py.File(path, "r+") as file:
@@ -118,7 +219,7 @@ def test_cut_off_damaged_foreign_and_newer_files(mixed_fit, saved, tmp_path):
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a pymc-staq fit"):
         staq.load(path)
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         staq.load(edited(saved, tmp_path, format_version=lambda version: version + 1))
     with pytest.raises(ValueError, match="shapes"):
         staq.load(edited(saved, tmp_path, description=lambda text: text.replace('"size": 8', '"size": 80')))

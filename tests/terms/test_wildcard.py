@@ -19,7 +19,7 @@ def table(n=60, **more):
 
 def design(formula, data, reserved=()):
     parsed = expand_formula(formula, data, reserved)
-    frame = columns.select(data, parsed.covariate_columns)
+    frame = columns.select(data, [*parsed.response.columns, *parsed.covariate_columns])
     return build_design(parsed, Training(frame, np.ones(len(frame)), False, {}))
 
 
