@@ -58,7 +58,10 @@ class Seen:
             advice = "now has a zone; convert to the fitted clock, then drop the zone with .dt.tz_localize(None)"
             raise ValueError(self._changed("times without a zone", advice))
         if self.zone is not None and times.dt.tz is None:
-            advice = "now has no zone; say which with .dt.tz_localize(), or with an offset such as +01:00 in a file"
+            advice = (
+                "now has no zone. In a file, write offsets such as +01:00; in Python, use .dt.tz_localize(), "
+                "with 'UTC' if read_table has converted such offsets"
+            )
             raise ValueError(self._changed(f"times in the zone {self.zone}", advice))
         return times if self.zone is None else times.dt.tz_convert(self.zone if self.local else "UTC")
 

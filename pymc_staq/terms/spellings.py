@@ -55,7 +55,7 @@ _OPTIONS = MappingProxyType(
         "df": "write k= for the number of functions",
         "n_splines": "write k= for the number of functions",
         "fx": "write select=False to keep a term in; its smoothness is always estimated",
-        "sp": "smoothness is estimated, and prior= sets its prior",
+        "sp": "leave it out, since smoothness is estimated",
         "m": "curves are cubic P-splines with a second-order penalty",
         "degree": "curves are cubic P-splines with a second-order penalty",
         "xt": "write mrf(region), and give its graph in neighbours=",

@@ -1,14 +1,17 @@
 import io
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import pymc_staq as staq
-from pymc_staq.cli import main
-from tests.helpers import GRID, mixed_data
+from pymc_staq.cli import commands, main
+from pymc_staq.cli.flags import reworded
+from pymc_staq.support.messages import warn
+from tests.helpers import GRID, mixed_data, quick
 
 FORMULA = "y ~ s(x, k=6) + fct(g) + mrf(region)"
 FILES = {"inclusion.csv", "summary.csv", "effects.csv", "fit.nc", "effects.png", "effects_linear.png"}
@@ -31,7 +34,7 @@ def folder(tmp_path_factory):
 
 
 def fit_command(folder):
-    options = ["--quantiles", "0.3,0.8", "--draws", "30", "--chains", "1", "--seed", "1", "--quiet"]
+    options = ["--quantiles", "0.2,0.8", "--draws", "30", "--chains", "1", "--seed", "1", "--quiet"]
     paths = ["--neighbours", str(folder / "graph.csv"), "--out", str(folder / "out")]
     return ["fit", str(folder / "data.csv"), FORMULA, *options, *paths]
 
@@ -40,7 +43,7 @@ def test_fit_writes_its_tables_and_plots(folder):
     out = folder / "out"
     assert {path.name for path in out.iterdir()} == FILES
     fit, effects = staq.load(out / "fit.nc"), pd.read_csv(out / "effects.csv")
-    np.testing.assert_allclose(pd.read_csv(out / "inclusion.csv")[["0.3", "0.8"]], fit.inclusion())
+    np.testing.assert_allclose(pd.read_csv(out / "inclusion.csv")[["0.2", "0.8"]], fit.inclusion())
     np.testing.assert_allclose(effects.query("term == 'x' and part == 'total'")["mean"], fit.effect("x")["mean"])
     assert set(effects.query("term == 'g'")["value"]) == {"'=1+1", "'@año", "'-c"}
 
@@ -51,16 +54,110 @@ def test_predict_in_a_new_process(folder):
     )
     table, data = pd.read_csv(io.StringIO(text)), staq.read_table(folder / "data.csv")
     fit = staq.load(folder / "out/fit.nc")
-    np.testing.assert_allclose(table[["q0.3", "q0.8"]], fit.predict(data))
+    np.testing.assert_allclose(table[["q0.2", "q0.8"]], fit.predict(data))
     np.testing.assert_allclose(table["probability"], fit.exceedance(47, data)["probability"])
-    assert len(table) == 150 and table["q0.3"].isna().sum() == 1
+    assert len(table) == 150 and table["q0.2"].isna().sum() == 1
 
 
 def test_predict_to_a_file(folder, tmp_path):
     assert (
         main(["predict", str(folder / "out/fit.nc"), str(folder / "data.csv"), "--out", str(tmp_path / "p.csv")]) == 0
     )
-    assert list(pd.read_csv(tmp_path / "p.csv").columns) == ["Y", "X", "G", "REGION", "q0.3", "q0.8"]
+    assert list(pd.read_csv(tmp_path / "p.csv").columns) == ["Y", "X", "G", "REGION", "q0.2", "q0.8"]
+
+
+def test_predict_gives_all_that_is_asked_and_warns_once(folder, tmp_path, capsys):
+    fit, data = staq.load(folder / "out/fit.nc"), staq.read_table(folder / "data.csv")
+    data = data.assign(X=data.X + 0.1, limit=np.linspace(44, 50, 150), lower=0)
+    data.assign(limit=data.limit.mask(data.index == 0, -999)).to_csv(tmp_path / "new.csv", index=False)
+    flags = (
+        "--threshold limit --extrapolate --prob 0.8 --credible-band 0.9 --prediction-interval 0.6 --na-values -999,x"
+    )
+    command = ["predict", str(folder / "out/fit.nc"), str(tmp_path / "new.csv"), *flags.split()]
+    with warnings.catch_warnings(action="always"):
+        assert main(command) == 0
+    output, said = capsys.readouterr()
+    assert said.count("continued linearly") == 1
+    table = pd.read_csv(io.StringIO(output))
+    with warnings.catch_warnings(action="ignore"):
+        chances = fit.exceedance(data.limit, data, extrapolate=True, prob=0.8)[["probability", "lower", "upper"]]
+        np.testing.assert_allclose(table[["q0.2_upper", "q0.8_upper"]], fit.credible_band(data, 0.9)[1])
+        np.testing.assert_allclose(table[["interval_lower", "interval_upper"]].T, fit.prediction_interval(data, 0.6))
+    np.testing.assert_allclose(table[chances.columns][1:], chances[1:])
+    assert table.loc[0, chances.columns].isna().all() and "lower_input" in table
+
+
+def test_zones_and_scales(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    when = pd.Series(pd.date_range("2021-10-29", periods=80, freq="h", tz="Europe/Madrid"))
+    y = np.exp(np.sin(when.dt.hour / 4) + np.random.default_rng(0).normal(size=80))
+    for name, times in {
+        "here": when,
+        "there": when.dt.tz_convert("Asia/Tokyo"),
+        "naive": when.dt.tz_localize(None),
+    }.items():
+        pd.DataFrame({"when": times, "y": y}).to_csv(f"{name}.csv", index=False)
+    fit = quick("log(y) ~ s(when, period=1, k=5)", pd.DataFrame({"when": when, "y": y}), draws=10, learning_rate=1)
+    fit.save("fit.nc")
+    assert main(["predict", "fit.nc", "there.csv", "--scale", "response", "--out", "p.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("p.csv")["q0.5"], np.exp(fit.predict()[0.5]))
+    assert main(["predict", "fit.nc", "naive.csv"]) == 2 and "now has no zone" in capsys.readouterr().err
+    with warnings.catch_warnings(action="always"):
+        assert main(["predict", "fit.nc", "here.csv", "--threshold", "-1e-1"]) == 0
+    assert "pass --scale response" in capsys.readouterr().err
+
+
+def test_every_argument_of_fit_has_its_flag(folder, monkeypatch):
+    def record(_formula, data, _quantiles, **options):
+        given.update(options, rows=data["G"].count())
+        raise ValueError("enough")
+
+    given, arguments = {}, set(staq.fit.__kwdefaults__) - {"executor"}
+    monkeypatch.setattr(staq, "fit", record, raising=False)
+    flags = "--time t --cluster c --weights w --sampling-weights u --relative-to 0.5 --no-borrow --ties keep --sweeps 7"
+    flags += (
+        " --learning-rate 0.5 --prior c=0.2 --precision-prior 1,2 --preset paper --tune 0 --cores 1 --sampler gibbs"
+    )
+    assert main([*fit_command(folder), *flags.split(), "--na-values", "-c", "=1+1", "@año"]) == 2
+    assert arguments <= set(given) and given["rows"] == 0 and given["prior"] == staq.NBPSS(c=0.2)
+    expected = {
+        "borrow": False,
+        "tune": 0,
+        "sweeps": 7,
+        "sampling_weights": "u",
+        "learning_rate": 0.5,
+        "random_seed": 1,
+    }
+    assert {name: given[name] for name in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("To reach it, raise sweeps or draws.", "To reach it, raise --sweeps or --draws."),
+        ("raise draws and tune, or use sampler='collapsed'", "raise --draws and --tune, or use --sampler collapsed"),
+        ("the rows' order matters; pass time= or cluster=.", "the rows' order matters; pass --time or --cluster."),
+        ("fit with quantiles=[0.05, 0.95]", "fit with --quantiles 0.05,0.95"),
+        ("use na_values=[-9, 0]", "use --na-values -9 --na-values 0"),
+        ("name it in read_table's na_values", "name it in --na-values"),
+        ("no date with dayfirst=False; set decimal", "no date with --no-dayfirst; set --decimal"),
+        ("draws must be whole", "--draws must be whole"),
+        ("column 'time=1' has 'set ties' in I(time==1); the draws so far are kept",) * 2,
+    ],
+)
+def test_messages_name_flags(message, expected):
+    assert reworded(message) == expected
+
+
+def test_a_librarys_notice_is_not_passed_on(monkeypatch, capsys):
+    def notify(_arguments):
+        warnings.warn("ArviZ is undergoing a major refactor", FutureWarning, stacklevel=1)
+        warn("ours")
+
+    monkeypatch.setattr(commands, "demo", notify)
+    with warnings.catch_warnings(action="always"):
+        assert main(["demo"]) == 0
+    assert capsys.readouterr().err == "staq: warning: ours\n"
 
 
 @pytest.mark.parametrize(
@@ -76,6 +173,13 @@ def test_predict_to_a_file(folder, tmp_path):
         (["predict", "data.csv", "data.csv"], "not a pymc-staq fit"),
         (["predict", "out/fit.nc", "graph.csv"], "'x' is not in the data"),
         (["predict", "out/fit.nc", "data.csv", "--out", "data.csv"], "overwrite"),
+        (["fit", "data.csv", "y ~ ."], "s(.) + te(.)"),
+        (["fit", "data.csv", "y ~ x", "--sweeps", "0"], "--sweeps must be"),
+        (["fit", "data.csv", "y ~ x", "--na-values", "-999,0"], "decimal mark"),
+        (["fit", "data.csv", "y ~ x", "stray"], "unrecognized arguments: stray"),
+        (["predict", "out/fit.nc", "data.csv", "--threshold", "limit"], "a number or a column"),
+        (["predict", "out/fit.nc", "data.csv", "--extrapolate"], "go with --threshold"),
+        (["predict", "out/fit.nc", "data.csv", "--prediction-interval", "0.9"], "--quantiles 0.05,0.95"),
         ([], "COMMAND"),
     ],
 )
