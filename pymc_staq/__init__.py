@@ -44,7 +44,7 @@ def __getattr__(name: str) -> Any:
     """Import on first use: PyMC takes seconds to import, and ``staq --help`` has no need of it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name not in ("NBPSS", "read_table"):
+    if name in ("ALDMixture", "predictor", "steps"):
         # Whatever can yield a model also registers the step method that `pm.sample` should pick for it.
         step_methods = _import_module("pymc_staq.steps")
         if name == "steps":

@@ -6,9 +6,17 @@ import pandas as pd
 import xarray as xr
 
 import pymc_staq as staq
-from pymc_staq.problem.prior import slab_probability
 
-GRID = pd.DataFrame([(i, j) for i in range(25) for j in (i + 1, i + 5) if j < 25 and (j % 5 or j - i == 5)])
+
+def lattice(side):
+    """The pairs of neighbours on a square board."""
+    cells = side**2
+    return pd.DataFrame(
+        [(i, j) for i in range(cells) for j in (i + 1, i + side) if j < cells and (j % side or j > i + 1)]
+    )
+
+
+GRID = lattice(5)
 EVERY_TERM = (
     "y ~ C(year) + v + s(x, k=10) + lin(z) + s(day, period=7, k=5) + s(z, by=g, k=5) + fct(g) + re(id)"
     " + mrf(region) + re(region) + te(x, z, k=5) + s(v, select=False, k=5)"
@@ -43,8 +51,8 @@ def mixed_data(n, seed=0):
 
 def slab_draws(fit):
     """P(γ = 1 | ζ²) for each draw and part, at the fit's first level."""
-    priors, zeta2 = fit._posterior.problem.priors, fit.idata[fit.quantiles[0]]["posterior"]["zeta2"].to_numpy()
-    return slab_probability(zeta2, priors.a, priors.b, priors.r, priors.a0 / priors.b0)
+    tau = fit.quantiles[0]
+    return fit._posterior.slab_chances(tau).reshape(fit.idata[tau]["posterior"]["zeta2"].shape)
 
 
 def mean_and_error(draws):

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import pymc as pm
 
-from pymc_staq.fitting.learning import learning_rates
 from pymc_staq.fitting.sampling import as_posterior, sample
-from pymc_staq.fitting.settings import check_settings, check_workers
-from pymc_staq.model.standard import standard_model
-from pymc_staq.problem.preparation import PriorArgument, Problem, prepare
+from pymc_staq.fitting.settings import check_plan, check_settings, check_workers
+from pymc_staq.pilot.stage import settle
+from pymc_staq.problem.design_priors import PriorArgument
+from pymc_staq.problem.preparation import Problem, prepare
+from pymc_staq.results import dependence
 from pymc_staq.results.fit import Fit
+from pymc_staq.results.posterior import Posterior
 from pymc_staq.support import checks
 from pymc_staq.support.messages import warn
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 FEWEST_BEYOND = 5
 
@@ -27,6 +31,12 @@ def warn_of_thin_tails(problem: Problem, levels: Iterable[float]) -> None:
                 f"too few rows lie beyond the level {tau}: about {beyond:.2g} of {rows:g}. Its fit rests on the "
                 "working likelihood's shape more than on the data; use a less extreme level, or more rows"
             )
+
+
+def doubts(posterior: Posterior) -> list[str]:
+    """What a finished fit has to warn of."""
+    found = [dependence.warning(posterior), None if posterior.convergence.passed else posterior.convergence.verdict]
+    return [doubt for doubt in found if doubt]
 
 
 def fit(
@@ -49,6 +59,12 @@ def fit(
     weights: str | None = None,
     neighbours: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
+    time: str | None = None,
+    cluster: str | None = None,
+    sampling_weights: str | None = None,
+    borrow: bool | None = None,
+    relative_to: float | None = None,
+    ties: str | None = None,
 ) -> Fit:
     """Fit an additive quantile regression with effect selection, one model for each level.
 
@@ -64,18 +80,20 @@ def fit(
     quantiles : float or sequence of float
         Levels strictly between 0 and 1, rounded to 10 decimals.
     draws, tune, chains : int
-        As in ``pm.sample``. `tune` is 200 for the collapsed sampler and 1000 for the others.
+        As in ``pm.sample``. `tune` is 100 for the collapsed sampler and 1000 for the others.
     cores : int, optional
         How many chains run at once; by default, one for each core.
     random_seed : int or Generator, optional
         One seed gives one result, whatever `cores` or `executor`.
     progressbar : bool
     sweeps : int, optional
-        Sweeps of the collapsed sampler for each recorded draw: by default 5, and up to 25 at extreme levels.
+        Sweeps of the collapsed sampler for each recorded draw: by default, as many as the pilot run shows
+        that the fit needs to converge, up to 30.
     sampler : {"collapsed", "gibbs", "nuts"}
         The collapsed sweep, the paper's seven steps, or PyMC's NUTS on the marginal model. One posterior.
     preset : {None, "paper"}
-        ``"paper"`` takes c in the response's raw units, the paper's constraint, 9 functions a spline and κ = 1.
+        ``"paper"`` takes c in the response's raw units, the paper's constraint, 9 functions a spline on even
+        knots, and κ = 1. It borrows nothing, and keeps ties.
     prior : NBPSS or dict, optional
         One prior for all parts, or a dict of them by ``term`` or by ``(term, part)``.
     precision_prior : (float, float)
@@ -88,6 +106,21 @@ def fit(
         For each ``mrf(g)``, ``{"g": pairs}``: a two-column table of neighbouring regions.
     executor : concurrent.futures.Executor, optional
         Runs the levels and chains, in place of this process's threads.
+    time : str, optional
+        A column of dates, times or numbers. Rows near in time may then depend on each other, and the bands and
+        inclusion probabilities allow for that. Rows may come in any order, with gaps, and several at one time.
+    cluster : str, optional
+        A column of labels. Rows with one label may depend on each other. With `time` too, the data are a panel.
+    sampling_weights : str, optional
+        A column of survey weights, whose scale does not matter. Not together with `weights`.
+    borrow : bool, optional
+        Whether the other levels' priors learn their curves' shapes from the median's fit. By default they do.
+    relative_to : float, optional
+        Fit each level as this level's fit plus a selected departure. `Fit.inclusion` then says what differs from
+        it. Predictions and effects stay whole.
+    ties : {"auto", "keep"}, optional
+        ``"auto"``, the default, spreads the response's ties where they are heavy: counts, coarse readings, or an atom
+        such as dry days. Predictions are mapped back. ``"keep"`` never does.
 
     Returns
     -------
@@ -108,14 +141,17 @@ def fit(
         preset=preset,
         precision_prior=precision_prior,
         learning_rate=learning_rate,
+        borrow=borrow,
+        relative_to=relative_to,
         random_seed=random_seed,
     )
     cores = check_workers(cores, executor)
-    problem = prepare(formula, data, preset=preset, prior=prior, weights=weights, neighbours=neighbours)
+    rows = {"weights": weights, "sampling_weights": sampling_weights, "time": time, "cluster": cluster, "ties": ties}
+    problem = prepare(formula, data, preset=preset, prior=prior, neighbours=neighbours, reserved=(), drop=True, **rows)
     warn_of_thin_tails(problem, settings.quantiles)
     posterior = as_posterior(problem, settings, sample(problem, settings, cores, executor, bool(progressbar)))
-    if not posterior.convergence.passed:
-        warn(posterior.convergence.verdict)
+    for doubt in doubts(posterior):
+        warn(doubt)
     return Fit(posterior)
 
 
@@ -131,13 +167,21 @@ def build_model(
     learning_rate: float | str | None = None,
     weights: str | None = None,
     neighbours: Mapping[str, Any] | None = None,
-) -> pm.Model:
+    time: str | None = None,
+    cluster: str | None = None,
+    sampling_weights: str | None = None,
+    borrow: bool | None = None,
+    relative_to: float | None = None,
+    ties: str | None = None,
+) -> "pm.Model":
     """Build the unsampled PyMC model that `fit` uses for one level.
 
     Parameters
     ----------
     formula, data, preset, prior, precision_prior, learning_rate, weights, neighbours
-        As for `fit`. Estimating the learning rate takes two short pilot runs.
+        As for `fit`.
+    time, cluster, sampling_weights, borrow, relative_to, ties
+        As for `fit`, whose short pilot runs this makes too.
     tau : float
         The level.
     marginal : bool
@@ -147,9 +191,10 @@ def build_model(
     -------
     pm.Model
     """
-    tau, precision_prior = checks.level(tau), checks.precision_prior(precision_prior)
-    kappa = checks.learning_rate(learning_rate, checks.is_paper(preset))
-    problem = prepare(formula, data, preset=preset, prior=prior, weights=weights, neighbours=neighbours)
+    from pymc_staq.model.standard import standard_model  # It imports PyMC, which `fit` can do without.
+
+    tau, plan = checks.level(tau), check_plan(preset, precision_prior, learning_rate, borrow, relative_to)
+    rows = {"weights": weights, "sampling_weights": sampling_weights, "time": time, "cluster": cluster, "ties": ties}
+    problem = prepare(formula, data, preset=preset, prior=prior, neighbours=neighbours, reserved=(), drop=True, **rows)
     warn_of_thin_tails(problem, [tau])
-    kappa = learning_rates(problem, [tau], kappa, precision_prior, cores=1)[tau]
-    return standard_model(problem, tau, kappa, precision_prior, marginal)
+    return standard_model(problem, tau, settle(problem, plan, [tau])[tau].settled, plan.precision_prior, marginal)

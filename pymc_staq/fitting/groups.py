@@ -8,12 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_staq.fitting.api import fit, warn_of_thin_tails
+from pymc_staq.fitting.api import doubts, fit, warn_of_thin_tails
 from pymc_staq.fitting.progress import Progress, watch
 from pymc_staq.fitting.sampling import Sampled, as_posterior, is_whole, sample
 from pymc_staq.fitting.settings import Settings, check_settings, check_workers
 from pymc_staq.problem.preparation import Problem, prepare
 from pymc_staq.results.fit import Fit
+from pymc_staq.support import checks
 from pymc_staq.support.messages import listed, suggestion, warn
 from pymc_staq.terms import columns
 from pymc_staq.terms.formula import parse_formula
@@ -117,11 +118,13 @@ def fit_groups(
     options = defaults | options
     sampling = inspect.signature(check_settings).parameters
     settings = check_settings(quantiles, **{name: value for name, value in options.items() if name in sampling})
-    modelling = {name: options[name] for name in ("preset", "prior", "weights", "neighbours")}
+    modelling = {name: value for name, value in options.items() if name in inspect.signature(prepare).parameters}
+    named = checks.column_names(**{name: options[name] for name in ("weights", "sampling_weights", "time", "cluster")})
     cores, parsed = check_workers(options["cores"], executor), parse_formula(formula)
     if not isinstance(by, str):
         raise ValueError(f"by must be the name of one column, not {by!r}")
-    key = columns.select(data, [by, *parsed.response.columns, *parsed.covariate_columns])[by]
+    data = columns.as_frame(data)
+    key = columns.select(data, [by, *parsed.response.columns, *parsed.covariate_columns, *named])[by]
     if key.isna().any():
         warn(f"dropped {key.isna().sum()} of {len(key)} rows with missing values ({by}: {key.isna().sum()})")
 
@@ -130,7 +133,7 @@ def fit_groups(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                problems[group] = prepare(formula, rows, **modelling)
+                problems[group] = prepare(formula, rows, reserved=[by], **modelling)
                 warn_of_thin_tails(problems[group], settings.quantiles)
             except ValueError as error:
                 errors[group] = error
@@ -140,6 +143,7 @@ def fit_groups(
 
     posteriors = {}
     with watch(len(problems), " groups", bool(options["progressbar"])) as progress:
+        progress.describe("Sampling")
         if executor is None:
             outcomes = _sample_here(problems, settings, cores, progress)
         else:
@@ -153,8 +157,8 @@ def fit_groups(
 
     errors |= {group: KeyboardInterrupt() for group in problems if group not in posteriors and group not in errors}
     for group, posterior in posteriors.items():
-        if not posterior.convergence.passed:
-            warn(f"group {group!r}: {posterior.convergence.verdict}")
+        for doubt in doubts(posterior):
+            warn(f"group {group!r}: {doubt}")
     if errors:
         warn(f"no fit for the groups {listed(errors)}; see .errors (the first: {next(iter(errors.values()))!r})")
     return GroupFits({group: Fit(posteriors[group]) for group in problems if group in posteriors}, errors)

@@ -21,10 +21,18 @@ class Progress:
         with self._lock:
             self._bar.update(amount)
 
-    def tick(self) -> None:
+    def tick(self, amount: int) -> None:
         if self.stop.is_set():
             raise KeyboardInterrupt
-        self.advance(1)
+        self.advance(amount)
+
+    def describe(self, stage: str) -> None:
+        with self._lock:
+            self._bar.set_description(stage)
+
+    def extend(self, amount: int) -> None:
+        with self._lock:
+            self._bar.total += amount
 
     def finished(self, futures: Iterable[Future[Any]]) -> Iterator[Future[Any]]:
         """Yield futures as they finish, until told to stop; then cancel the rest."""
@@ -48,7 +56,7 @@ class Progress:
 def watch(total: int, unit: str, show: bool) -> Iterator[Progress]:
     """Show a bar. The first Ctrl-C asks the work to stop and keep what it has; a second one raises as usual."""
     interval = 0.2 if sys.stderr and sys.stderr.isatty() else 2.0
-    with tqdm(total=total, desc="Sampling", unit=unit, disable=not show, mininterval=interval, smoothing=0) as bar:
+    with tqdm(total=total, unit=unit, disable=not show, mininterval=interval, miniters=0) as bar:
         progress = Progress(bar)
         in_main = threading.current_thread() is threading.main_thread()
         ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler

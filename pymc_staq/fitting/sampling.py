@@ -1,50 +1,70 @@
 """Spreading a fit's levels and chains over workers, and joining what comes back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pymc_staq.fitting.job import Groups, Job
-from pymc_staq.fitting.learning import learning_rates
+from pymc_staq.chains.compiling import compile_kernels
 from pymc_staq.fitting.progress import Progress, watch
 from pymc_staq.fitting.settings import Settings
-from pymc_staq.model.standard import observed_name
+from pymc_staq.fitting.sweep_job import Groups, SweepJob
+from pymc_staq.pilot.pace import MOST_SWEEPS, more_sweeps
+from pymc_staq.pilot.settled import Settled
+from pymc_staq.pilot.stage import Pilot, settle
 from pymc_staq.problem.preparation import Problem
-from pymc_staq.results import arviz_versions
+from pymc_staq.results import arviz_versions, convergence
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.support.messages import listed, warn
 
-Sampled = dict[float, tuple[float, Groups]]
-"""For each level: κ, and the ArviZ groups."""
+ENOUGH_DRAWS = 2000
+"""With fewer draws in all, a fit may miss the verdict however well it mixes, so it gets no further try."""
+
+
+class Level(NamedTuple):
+    settled: Settled
+    groups: Groups
+    diagnostics: pd.DataFrame
+
+
+Sampled = dict[float, Level]
 
 
 def _draws(groups: Groups) -> int:
     return groups["posterior"].sizes["draw"]
 
 
-def _run_here(jobs: Sequence[Job], cores: int, progress: Progress) -> list[Groups | None]:
-    def run(job: Job) -> Groups | None:
+def _in_threads(function: Callable[[Any], Any], items: Iterable[Any], cores: int, progress: Progress) -> list[Any]:
+    """Each item's result, or None if it was never started."""
+    if cores == 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(cores) as pool:
+        futures = [pool.submit(function, item) for item in items]
+        try:
+            for future in progress.finished(futures):
+                future.result()
+        except BaseException:
+            progress.stop.set()
+            raise
+    return [None if future.cancelled() else future.result() for future in futures]
+
+
+def _run_here(jobs: Sequence[Any], cores: int, progress: Progress) -> list[Groups | None]:
+    def run(job: Any) -> Groups | None:
         groups = None if progress.stop.is_set() else job.run(min(cores, len(job.chains)), progress.tick)
         if groups is None or _draws(groups) < job.settings.draws:
             progress.stop.set()
         return groups
 
-    if cores == 1 or len(jobs[0].chains) > 1:
-        return [run(job) for job in jobs]
-    with ThreadPoolExecutor(cores) as pool:
-        futures = [pool.submit(run, job) for job in jobs]
-        try:
-            for future in progress.finished(futures):
-                future.result()
-        finally:
-            progress.stop.set()
-    return [None if future.cancelled() else future.result() for future in futures]
+    # The collapsed sweep releases the GIL, so its chains run in threads. The others need PyMC's own processes.
+    return _in_threads(run, jobs, cores if isinstance(jobs[0], SweepJob) else 1, progress)
 
 
-def _run_there(jobs: Sequence[Job], executor: Executor, progress: Progress) -> list[Groups | None]:
-    futures, results = [executor.submit(Job.run, job) for job in jobs], {}
+def _run_there(jobs: Sequence[Any], executor: Executor, progress: Progress) -> list[Groups | None]:
+    futures, results = [executor.submit(type(job).run, job) for job in jobs], {}
     for future in progress.finished(futures):
         results[future] = future.result()
         progress.advance(jobs[0].iterations)
@@ -64,6 +84,50 @@ def _join(pieces: list[Groups]) -> Groups:
     return joined
 
 
+def _pilots(problem: Problem, settings: Settings, cores: int, progress: Progress) -> dict[float, Pilot]:
+    def each(function: Callable[[float], Pilot], levels: list[float]) -> list[Pilot]:
+        pilots = _in_threads(function, levels, cores, progress)
+        progress.tick(0)
+        return pilots
+
+    collapsed = settings.sampler == "collapsed"
+    if collapsed:
+        progress.describe("Compiling")
+        compile_kernels(cores, lambda: progress.tick(0))
+    progress.describe("Pilot runs")
+    pace = collapsed and settings.sweeps is None
+    pilots = settle(
+        problem,
+        settings.plan,
+        settings.quantiles,
+        runs=collapsed,
+        pace=pace,
+        tick=lambda _: progress.tick(0),
+        each=each,
+    )
+    return {tau: pilot._replace(sweeps=settings.sweeps or pilot.sweeps) for tau, pilot in pilots.items()}
+
+
+def _jobs(problem: Problem, settings: Settings, pilots: dict[float, Pilot], attempt: int) -> list[Any]:
+    if settings.sampler == "collapsed":
+        each = [range(chain, chain + 1) for chain in range(settings.chains)]
+        return [SweepJob(problem, settings, tau, own, chain, attempt) for tau, own in pilots.items() for chain in each]
+    from pymc_staq.fitting.pymc_job import PyMCJob  # It imports PyMC, which the collapsed sweep can do without.
+
+    return [PyMCJob(problem, settings, tau, own.settled, range(settings.chains)) for tau, own in pilots.items()]
+
+
+def _retries(settings: Settings, pilots: dict[float, Pilot], sampled: Sampled) -> dict[float, Pilot]:
+    """The levels whose draws show that the pilot chose too few sweeps. Those draws then count as tuning."""
+    total, again = settings.chains * settings.draws, {}
+    if settings.sampler == "collapsed" and settings.sweeps is None and total >= ENOUGH_DRAWS:
+        for tau, pilot in pilots.items():
+            table = sampled[tau].diagnostics
+            if not convergence.passes(table) and pilot.sweeps < MOST_SWEEPS:
+                again[tau] = pilot._replace(sweeps=more_sweeps(pilot.sweeps, total, table["ess_bulk"].fillna(0).min()))
+    return again
+
+
 def sample(
     problem: Problem,
     settings: Settings,
@@ -72,29 +136,35 @@ def sample(
     progressbar: bool = False,
 ) -> Sampled:
     """Sample every level. After Ctrl-C, return the levels that have draws."""
-    problem.layout  # noqa: B018  (built once, before any job copies the problem)
-    rates = learning_rates(problem, settings.quantiles, settings.learning_rate, settings.precision_prior, cores)
-    # The collapsed sweep releases the GIL, so its chains run in threads. The others need PyMC's own processes.
-    width = 1 if settings.sampler == "collapsed" else settings.chains
-    jobs = [
-        Job(problem, settings, tau, rates[tau], range(first, first + width))
-        for tau in settings.quantiles
-        for first in range(0, settings.chains, width)
-    ]
-    with watch(sum(job.iterations for job in jobs), " draws", progressbar) as progress:
-        results = _run_here(jobs, cores, progress) if executor is None else _run_there(jobs, executor, progress)
-    problem.release_layout()
-    sampled = {}
-    for tau in settings.quantiles:
-        if pieces := [groups for job, groups in zip(jobs, results, strict=True) if job.tau == tau and groups]:
-            sampled[tau] = rates[tau], _join(pieces)
+    sampled, attempt = Sampled(), 0
+
+    def level(tau: float) -> Level:
+        groups = _join(pieces[tau])
+        return Level(pilots[tau].settled, groups, convergence.of_draws(problem.design, groups["posterior"]))
+
+    each_level = settings.chains * (settings.tune + settings.draws)
+    with watch(len(settings.quantiles) * each_level, " draws", progressbar) as progress:
+        pilots = _pilots(problem, settings, cores, progress)
+        while pilots:
+            progress.describe("Sampling with more sweeps" if attempt else "Sampling")
+            jobs = _jobs(problem, settings, pilots, attempt)
+            results = _run_here(jobs, cores, progress) if executor is None else _run_there(jobs, executor, progress)
+            pieces = dict[float, list[Groups]]()
+            for job, groups in zip(jobs, results, strict=True):
+                if groups is not None and not (attempt and progress.stop.is_set()):
+                    pieces.setdefault(job.tau, []).append(groups)
+            with ThreadPoolExecutor(cores) as pool:
+                sampled |= dict(zip(pieces, pool.map(level, pieces), strict=True))
+            pilots, attempt = {} if progress.stop.is_set() else _retries(settings, pilots, sampled), attempt + 1
+            progress.extend(len(pilots) * each_level)
+    problem.release_packed()
     if not sampled:
         raise KeyboardInterrupt
     return sampled
 
 
 def is_whole(settings: Settings, sampled: Sampled) -> bool:
-    kept = sum(groups["posterior"].sizes["chain"] * _draws(groups) for _, groups in sampled.values())
+    kept = sum(own.groups["posterior"].sizes["chain"] * _draws(own.groups) for own in sampled.values())
     return kept == len(settings.quantiles) * settings.chains * settings.draws
 
 
@@ -102,12 +172,16 @@ def as_posterior(problem: Problem, settings: Settings, sampled: Sampled) -> Post
     if not is_whole(settings, sampled):
         lost = [tau for tau in settings.quantiles if tau not in sampled]
         warn("sampling was interrupted; the draws so far are kept" + (f", and none for {listed(lost)}" if lost else ""))
-    return Posterior(
+    posterior = Posterior(
         problem=problem,
-        idata={tau: arviz_versions.from_groups(groups) for tau, (_, groups) in sampled.items()},
-        learning_rate={tau: kappa for tau, (kappa, _) in sampled.items()},
+        idata={tau: arviz_versions.from_groups(own.groups) for tau, own in sampled.items()},
+        learning_rate={tau: own.settled.learning_rate for tau, own in sampled.items()},
         sampler=settings.sampler,
         precision_prior=settings.precision_prior,
         names={role: [role] for role in ("beta", "zeta2", "delta2") if role != "zeta2" or problem.design.parts},
-        observed=observed_name(problem.response),
+        observed=problem.observed,
+        relative_to=settings.plan.relative_to,
+        settled={tau: own.settled for tau, own in sampled.items()},
     )
+    posterior.__dict__["diagnostics"] = {tau: own.diagnostics for tau, own in sampled.items()}
+    return posterior

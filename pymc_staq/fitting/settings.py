@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_staq.pilot.stage import Plan
 from pymc_staq.support import checks
 from pymc_staq.support.messages import listed
 
@@ -22,13 +23,28 @@ class Settings:
     chains: int
     sweeps: int | None
     sampler: str
-    precision_prior: tuple[float, float]
-    learning_rate: float | None
+    plan: Plan
     entropy: int
+
+    @property
+    def precision_prior(self) -> tuple[float, float]:
+        return self.plan.precision_prior
 
     def generator(self, tau: float, chain: int, stream: int) -> np.random.Generator:
         """A stream of its own for each level and chain, so that no draw depends on where or when it ran."""
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(round(tau * 1e10), chain, stream)))
+
+
+def check_plan(preset: Any, precision_prior: Any, learning_rate: Any, borrow: Any, relative_to: Any) -> Plan:
+    paper = checks.is_paper(preset)
+    if not isinstance(borrow, bool | np.bool_ | None):
+        raise ValueError(f"borrow must be True or False, not {borrow!r}")
+    return Plan(
+        learning_rate=checks.learning_rate(learning_rate, paper),
+        precision_prior=checks.precision_prior(precision_prior),
+        borrow=not paper if borrow is None else bool(borrow),
+        relative_to=None if relative_to is None else checks.level(relative_to, "relative_to"),
+    )
 
 
 def check_settings(
@@ -42,6 +58,8 @@ def check_settings(
     preset: Any,
     precision_prior: Any,
     learning_rate: Any,
+    borrow: Any,
+    relative_to: Any,
     random_seed: Any,
 ) -> Settings:
     if sampler not in SAMPLERS:
@@ -55,12 +73,11 @@ def check_settings(
     return Settings(
         quantiles=checks.levels(quantiles),
         draws=checks.count(draws, "draws"),
-        tune=(200 if sampler == "collapsed" else 1000) if tune is None else checks.count(tune, "tune", least=0),
+        tune=(100 if sampler == "collapsed" else 1000) if tune is None else checks.count(tune, "tune", least=0),
         chains=checks.count(chains, "chains"),
         sweeps=None if sweeps is None else checks.count(sweeps, "sweeps"),
         sampler=sampler,
-        precision_prior=checks.precision_prior(precision_prior),
-        learning_rate=checks.learning_rate(learning_rate, checks.is_paper(preset)),
+        plan=check_plan(preset, precision_prior, learning_rate, borrow, relative_to),
         entropy=entropy,
     )
 

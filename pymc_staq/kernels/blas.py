@@ -44,4 +44,5 @@ def _link(library: str, name: str) -> Any:
 
 dgemm, dgemv, dsyrk = (_link("blas", name) for name in ("dgemm", "dgemv", "dsyrk"))
 dtrmv, dtrsm, dtrsv = (_link("blas", name) for name in ("dtrmv", "dtrsm", "dtrsv"))
-dpotrf, dsytd2 = (_link("lapack", name) for name in ("dpotrf", "dsytd2"))
+dtbmv, dtbsv = (_link("blas", name) for name in ("dtbmv", "dtbsv"))
+dpbtrf, dpotrf, dsytd2 = (_link("lapack", name) for name in ("dpbtrf", "dpotrf", "dsytd2"))

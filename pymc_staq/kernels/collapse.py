@@ -1,4 +1,4 @@
-"""The collapsed move: one part's ζ² given w, with its coefficients, γ, ψ² and ω integrated out.
+"""The collapsed move: one part's ζ² given w, with its coefficients, the shadow, γ, ψ² and ω integrated out.
 
 The part's Gram matrix is reduced to Q S Qᵀ with S tridiagonal. With I + ζ²S = L D Lᵀ, v the rotated score and
 s = L⁻¹v, the log-likelihood of ζ² is Σ (ζ² s² / D − log D) / 2, and the rotated coefficients are
@@ -14,6 +14,7 @@ from pymc_staq.kernels.blas import LOWER, PLAIN, TRANSPOSED, dgemv, dsytd2
 from pymc_staq.kernels.compiler import kernel
 from pymc_staq.kernels.hierarchy import Marginal, log_prior, marginal_prior
 from pymc_staq.kernels.records import Layout, Priors, State, Work
+from pymc_staq.kernels.shadow import put_part_back, take_part_out
 from pymc_staq.kernels.slicing import TRIES, open_window, shrink_window
 
 # The rows of `Work.tridiagonal`: S, the reflections' scales, v, D, L and s.
@@ -34,18 +35,21 @@ def _reflect(normals: np.ndarray, system: np.ndarray, size: int, k: int, x: np.n
 
 
 @kernel
-def _reduce(beta: np.ndarray, lo: int, hi: int, work: Work) -> None:
+def _reduce(layout: Layout, beta: np.ndarray, lo: int, hi: int, work: Work) -> None:
     """Find S and v, and rotate the part's coefficients by Qᵀ in place."""
-    gram, system, size, p = work.gram, work.tridiagonal, hi - lo, len(beta)
+    gram, system, size, p = work.gram, work.tridiagonal, hi - lo, len(work.total)
+    stride = len(gram)
     score, trace = system[SCORE], 0.0
     for i in range(size):
         score[i] = work.h[lo + i]
         trace += gram[lo + i, lo + i]
         for k in range(i + 1):
             work.factor[k * size + i] = gram[lo + i, lo + k]
-    dgemv((TRANSPOSED, lo, size, -1.0, gram[lo], p, beta, 1, 1.0, score, 1))
+    dgemv((TRANSPOSED, lo, size, -1.0, gram[lo], stride, beta, 1, 1.0, score, 1))
     if hi < p:
-        dgemv((PLAIN, size, p - hi, -1.0, gram[hi, lo:], p, beta[hi:], 1, 1.0, score, 1))
+        dgemv((PLAIN, size, p - hi, -1.0, gram[hi, lo:], stride, beta[hi:], 1, 1.0, score, 1))
+    if layout.shadow.size:
+        take_part_out(layout, beta, lo, hi, score, work)
     dsytd2((LOWER, size, work.factor, size, system[DIAGONAL], system[OFF_DIAGONAL], system[SCALES], 0))
     for k in range(size):
         system[DIAGONAL, k] += 1e-15 * trace  # Keeps a rounded zero eigenvalue from being negative.
@@ -95,7 +99,7 @@ def collapse_part(rng: Generator, layout: Layout, priors: Priors, state: State, 
     the over-relaxed joint draw to reflect; where the prior does, reflecting alone would only flip signs.
     """
     first, size = layout.parts[j, 0], layout.parts[j, 1] - layout.parts[j, 0]
-    _reduce(state.beta, first, first + size, work)
+    _reduce(layout, state.beta, first, first + size, work)
     x, system, zeta2 = state.beta[first:], work.tridiagonal, state.zeta2[j]
     pivots, links, solved = system[PIVOTS], system[LINKS], system[SOLVED]
     if math.isfinite(_log_likelihood(system, size, zeta2)):
@@ -111,3 +115,5 @@ def collapse_part(rng: Generator, layout: Layout, priors: Priors, state: State, 
             following = x[k] = combined - links[k] * following
     for k in range(size - 2, -1, -1):
         _reflect(work.factor, system, size, k, x)
+    if layout.shadow.size:
+        put_part_back(layout, state.beta, first, first + size, work)

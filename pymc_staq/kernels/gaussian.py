@@ -3,7 +3,7 @@
 β ~ Normal(P⁻¹h, P⁻¹), with P = XᵀWX + diag(prior precision) = LLᵀ and h = XᵀW(response − ξw). So
 β = L⁻ᵀ(y + z), where y = L⁻¹h and z is standard normal. L has three tiers:
 
-1. the lone coefficients, whose block of P is diagonal and needs no factorising;
+1. the lone coefficients, whose block of P is diagonal or banded (lone.py);
 2. the other coupled coefficients;
 3. the slopes. Their corner can be factorised again for another ζ², at next to no cost.
 """
@@ -13,24 +13,30 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_staq.kernels.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, dgemv, dpotrf, dsyrk, dtrmv, dtrsm, dtrsv
+from pymc_staq.kernels.blas import (
+    LOWER,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    dgemv,
+    dpotrf,
+    dsyrk,
+    dtbmv,
+    dtbsv,
+    dtrmv,
+    dtrsm,
+    dtrsv,
+)
 from pymc_staq.kernels.compiler import kernel
-from pymc_staq.kernels.records import Layout, Priors, State, Work
-
-# The rows of `Work.vectors`: the prior precision, L's lone diagonal, and y and z for the coupled and the lone.
-PRECISION, ROOTS, Y, Z, Y_LONE, Z_LONE = range(6)
+from pymc_staq.kernels.lone import factorise_lone, project
+from pymc_staq.kernels.records import NORMAL, PRECISION, Y_LONE, Z_LONE, Layout, Priors, State, Work, Y, Z
 
 
 @kernel
 def _eliminate(layout: Layout, work: Work, inflation: float) -> bool:
     """Find L and y for the first two tiers. Leave what remains of XᵀWX and of h in work.corner[0]."""
     gram, coupled, factor, border = work.gram, layout.coupled, work.factor, work.border
-    precision, roots, y, y_lone = (
-        work.vectors[PRECISION],
-        work.vectors[ROOTS],
-        work.vectors[Y],
-        work.vectors[Y_LONE],
-    )
+    precision, y = work.vectors[PRECISION], work.vectors[Y]
     size, lone, slopes = len(coupled), layout.lone_hi - layout.lone_lo, len(layout.slopes)
     lead = size - slopes
     for k in range(size):
@@ -39,14 +45,11 @@ def _eliminate(layout: Layout, work: Work, inflation: float) -> bool:
             column[i] = gram[max(at, coupled[i]), min(at, coupled[i])]
         column[k] = column[k] * (1.0 + inflation) + (precision[at] if k < lead else 0.0)
         y[k] = work.h[at]
-    for i in range(lone):
-        row = layout.lone_lo + i
-        roots[i] = math.sqrt(gram[row, row] + precision[row])
-        y_lone[i] = work.h[row] / roots[i]
-        for k in range(size):
-            border[i, k] = gram[max(row, coupled[k]), min(row, coupled[k])] / roots[i]
-    dsyrk((LOWER, PLAIN, size, lone, -1.0, border, size, 1.0, factor, size))
-    dgemv((PLAIN, size, lone, -1.0, border, size, y_lone, 1, 1.0, y, 1))
+    if lone:
+        if not factorise_lone(layout, work, inflation):
+            return False
+        dsyrk((LOWER, PLAIN, size, lone, -1.0, border, size, 1.0, factor, size))
+        dgemv((PLAIN, size, lone, -1.0, border, size, work.vectors[Y_LONE], 1, 1.0, y, 1))
 
     if dpotrf((LOWER, lead, factor, size, 0)) != 0:
         return False
@@ -100,7 +103,10 @@ def factorise(layout: Layout, priors: Priors, state: State, work: Work) -> None:
     for k in range(size):
         z[k] = beta[coupled[k]]
     for i in range(lone):
-        z_lone[i] = vectors[ROOTS, i] * beta[layout.lone_lo + i] - vectors[Y_LONE, i]
+        z_lone[i] = beta[layout.lone_lo + i]
+    dtbmv((LOWER, TRANSPOSED, PLAIN, lone, work.band.shape[1] - 1, work.band, work.band.shape[1], z_lone, 1))
+    for i in range(lone):
+        z_lone[i] -= vectors[Y_LONE, i]
     dgemv((TRANSPOSED, size, lone, 1.0, work.border, size, z, 1, 1.0, z_lone, 1))
     dtrmv((LOWER, TRANSPOSED, PLAIN, size, work.factor, size, z, 1))
     for k in range(size):
@@ -123,5 +129,7 @@ def draw_beta(rng: Generator, layout: Layout, state: State, work: Work, relaxati
     dgemv((TRANSPOSED, size, lone, -1.0, work.border, size, x, 1, 1.0, x_lone, 1))
     for k in range(size):
         state.beta[coupled[k]] = x[k]
+    project(vectors[NORMAL], x_lone, len(layout.constraint))
+    dtbsv((LOWER, TRANSPOSED, PLAIN, lone, work.band.shape[1] - 1, work.band, work.band.shape[1], x_lone, 1))
     for i in range(lone):
-        state.beta[layout.lone_lo + i] = x_lone[i] / vectors[ROOTS, i]
+        state.beta[layout.lone_lo + i] = x_lone[i]

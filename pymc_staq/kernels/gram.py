@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_staq.kernels.blas import PLAIN, TRANSPOSED, UPPER, dgemm, dgemv, dsyrk
 from pymc_staq.kernels.compiler import kernel
+from pymc_staq.kernels.dense import accumulate_dense
 from pymc_staq.kernels.products import block_at
 from pymc_staq.kernels.records import CHUNK, Block, Layout, Rows, State, Work
+from pymc_staq.kernels.shadow import extend_equations
 from pymc_staq.kernels.simd import LANES, add, fma, load, multiply, splat, store
 
 
@@ -26,8 +28,8 @@ def _add_pair(
     for q in range(len(order)):
         i = np.int64(order[q]) & (CHUNK - 1)
         lanes = load(right, i * LANES)
-        a, b = fma(splat(left[i, 0]), lanes, a), fma(splat(left[i, 1]), lanes, b)
-        c, d = fma(splat(left[i, 2]), lanes, c), fma(splat(left[i, 3]), lanes, d)
+        a, b = fma(splat(left[i * LANES]), lanes, a), fma(splat(left[i * LANES + 1]), lanes, b)
+        c, d = fma(splat(left[i * LANES + 2]), lanes, c), fma(splat(left[i * LANES + 3]), lanes, d)
         if order[q] >= CHUNK:
             at = rows[i] * stride + columns[i]
             store(gram, at, add(a, load(gram, at)))
@@ -42,18 +44,15 @@ def _accumulate(layout: Layout, rows: Rows, state: State, work: Work) -> None:
     """Add the lower triangle of RᵀWR to work.raw_gram, and RᵀW(y − ξw) to work.theta."""
     v = rows.tau * (1.0 - rows.tau)
     xi, unit = (1.0 - 2.0 * rows.tau) / v, 0.5 * v * state.delta2[0]
-    (slots, n), weighted, theta = layout.starts.shape, work.weighted, work.theta
+    basis, weighted, theta = layout.basis, work.weighted, work.theta
+    slots, n = basis.starts.shape
     for lo in range(0, n, CHUNK):
         hi, pair = min(lo + CHUNK, n), 0
         y, power, w, weights = rows.y[lo:hi], rows.power[lo:hi], state.w[lo:hi], work.by_row
         for k in range(hi - lo):
             weights[k] = unit * power[k] / w[k]
         for s in range(slots):
-            values, starts, order = (
-                layout.values[s, lo:],
-                layout.starts[s, lo:],
-                layout.order[pair + s, lo:hi],
-            )
+            values, starts, order = basis.values[s, lo:], basis.starts[s, lo:], layout.order[pair + s, lo:hi]
             score = splat(0.0)
             for q in range(hi - lo):
                 i = np.int64(order[q]) & (CHUNK - 1)
@@ -65,7 +64,7 @@ def _accumulate(layout: Layout, rows: Rows, state: State, work: Work) -> None:
                     score = splat(0.0)
             for t in range(s + 1):
                 order = layout.order[pair + t, lo:hi]
-                _add_pair(order, weighted, layout.values[t, lo:], starts, layout.starts[t, lo:], work.raw_gram)
+                _add_pair(order, weighted, basis.values[t, lo:], starts, basis.starts[t, lo:], work.raw_gram)
             pair += s + 1
 
 
@@ -93,7 +92,8 @@ def _whiten_rows(layout: Layout, block: Block, work: Work) -> None:
 def _whiten_columns(layout: Layout, block: Block, work: Work) -> None:
     """The block's columns of work.gram, from the diagonal down."""
     raw, half, gram = work.raw_gram, work.half, work.gram
-    size, raw_size, p = block.hi - block.lo, block.raw_hi - block.raw_lo, len(gram)
+    size, raw_size, p = block.hi - block.lo, block.raw_hi - block.raw_lo, len(half)
+    stride = len(gram)
     first = block.hi if block.diagonal else block.lo
     if block.map_at < 0:
         for k in range(first - block.lo):
@@ -105,7 +105,7 @@ def _whiten_columns(layout: Layout, block: Block, work: Work) -> None:
     own = layout.maps[block.map_at :]
     if first < p:
         source, out = half[first, block.raw_lo :], gram[first, block.lo :]
-        dgemm((PLAIN, PLAIN, size, p - first, raw_size, 1.0, own, size, source, half.shape[1], 0.0, out, p))
+        dgemm((PLAIN, PLAIN, size, p - first, raw_size, 1.0, own, size, source, half.shape[1], 0.0, out, stride))
     if block.diagonal:
         # TᵀDT is (√D T)ᵀ(√D T) over the levels that have rows: a quarter of the work of two products.
         scaled, used = work.factor, 0
@@ -116,12 +116,15 @@ def _whiten_columns(layout: Layout, block: Block, work: Work) -> None:
                 for k in range(size):
                     out[k] = root * source[k]
                 used += 1
-        dsyrk((UPPER, PLAIN, size, used, 1.0, scaled, size, 0.0, gram[block.lo, block.lo :], p))
+        dsyrk((UPPER, PLAIN, size, used, 1.0, scaled, size, 0.0, gram[block.lo, block.lo :], stride))
 
 
 @kernel
 def normal_equations(layout: Layout, rows: Rows, state: State, work: Work) -> None:
-    """Fill the lower triangle of work.gram = XᵀWX, and work.h = XᵀW(y − ξw), with W = κu δ² / (σ²w)."""
+    """Fill the lower triangle of work.gram = XᵀWX, and work.h = XᵀW(y − ξw), with W = κu δ² / (σ²w).
+
+    X includes the shadow's columns, and h the pull of the rows that are left out.
+    """
     for index in range(len(layout.blocks)):
         block = block_at(layout, index)
         for i in range(block.raw_lo, block.raw_hi):
@@ -130,7 +133,13 @@ def normal_equations(layout: Layout, rows: Rows, state: State, work: Work) -> No
                 row[k] = 0.0
             row[i] = work.theta[i] = 0.0
     _accumulate(layout, rows, state, work)
+    if len(layout.dense_columns):
+        accumulate_dense(layout, rows, state, work)
     for index in range(len(layout.blocks)):
         _whiten_rows(layout, block_at(layout, index), work)
     for index in range(len(layout.blocks)):
         _whiten_columns(layout, block_at(layout, index), work)
+    if layout.shadow.size:
+        extend_equations(layout, work)
+    for k in range(len(rows.tilt)):
+        work.h[k] += state.delta2[0] * rows.tilt[k]

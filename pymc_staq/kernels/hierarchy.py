@@ -6,12 +6,12 @@ Each draw covers the parts from `first` up to `end`.
 import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy.random import Generator
 
 from pymc_staq.kernels.compiler import kernel
 from pymc_staq.kernels.gig import draw_gig
-from pymc_staq.kernels.records import Priors, State
+from pymc_staq.kernels.lone import roughness
+from pymc_staq.kernels.records import Layout, Priors, State
 
 
 class Marginal(NamedTuple):
@@ -24,15 +24,19 @@ class Marginal(NamedTuple):
 
 
 @kernel
-def draw_zeta2(rng: Generator, parts: np.ndarray, priors: Priors, state: State, first: int, end: int) -> None:
+def draw_zeta2(rng: Generator, layout: Layout, priors: Priors, state: State, first: int, end: int) -> None:
     """Step 2: ζ² ~ GIG(p = (1 − rank) / 2, q = 1 / (r(γ) ψ²), c = βᵀβ)."""
     for j in range(first, end):
-        squares = 0.0
-        for k in range(parts[j, 0], parts[j, 1]):
-            squares += state.beta[k] ** 2
+        lo, hi, squares = layout.parts[j, 0], layout.parts[j, 1], 0.0
+        rank = hi - lo
+        if lo == layout.lone_lo and len(layout.constraint):
+            rank, squares = rank - 1, roughness(layout.penalty, state.beta[lo:])
+        else:
+            for k in range(lo, hi):
+                squares += state.beta[k] ** 2
         if squares > 0.0:  # Only a starting point has β = 0, where the conditional would collapse to ζ² = 0.
             q = 1.0 / ((1.0 if state.gamma[j] else priors.r[j]) * state.psi2[j])
-            state.zeta2[j] = draw_gig(rng, 0.5 * (1 - (parts[j, 1] - parts[j, 0])), q, squares)
+            state.zeta2[j] = draw_gig(rng, 0.5 * (1 - rank), q, squares)
 
 
 @kernel

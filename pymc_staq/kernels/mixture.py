@@ -46,10 +46,14 @@ def draw_delta2(rng: Generator, rows: Rows, residual: np.ndarray, w: np.ndarray)
 
 
 @kernel
-def draw_delta2_without_w(rng: Generator, rows: Rows, residual: np.ndarray) -> float:
+def draw_delta2_without_w(rng: Generator, rows: Rows, residual: np.ndarray, beta: np.ndarray) -> float:
     """δ² with w integrated out: Gamma(a + κΣu, rate b + Σ κu ρτ(residual)). `draw_w` must follow."""
     shape, rate = rows.shape, rows.rate
+    for k in range(len(rows.tilt)):
+        rate -= rows.tilt[k] * beta[k]
     for i in range(len(residual)):
         shape += rows.power[i]
         rate += rows.power[i] * max(rows.tau * residual[i], (rows.tau - 1.0) * residual[i])
+    if not rate > 0.0:
+        raise FloatingPointError("the check loss is not a positive number")
     return rng.standard_gamma(shape) / rate

@@ -10,8 +10,15 @@ from pymc_staq.kernels.simd import LANES
 CHUNK = 2048
 """The Gram matrix is summed over this many rows at a time, so that they stay in the processor's cache."""
 
+DENSE_CHUNK = 256
+"""The same for dense columns, of which a row may have hundreds."""
+
 LARGEST_COLLAPSED = 64
 """A larger part skips the collapsed move, whose cost is cubic in the part's size."""
+
+# The rows of `Work.vectors`: the prior precision; y and z of gaussian.py, for the coupled and the lone; and the
+# direction that the lone part's constraint forbids.
+PRECISION, Y, Z, Y_LONE, Z_LONE, NORMAL = range(6)
 
 
 class Block(NamedTuple):
@@ -27,16 +34,30 @@ class Block(NamedTuple):
     """Where its (raw × whitened) map starts in `Layout.maps`, or −1 for the identity."""
     diagonal: int
     """Whether each row has at most one non-zero, so that its raw Gram matrix is diagonal."""
+    dense_at: int
+    """Its first column in `Basis.dense`, or −1 if it is in slots."""
 
 
-class Layout(NamedTuple):
-    """The design X = R·T, with R sparse and T block diagonal.
+class Basis(NamedTuple):
+    """Some rows of the raw basis R.
 
-    Row i of R is the sum over slots s of the four `values[s, i]`, placed from column `starts[s, i]` on.
+    Row i is the sum over slots s of the four `values[s, i]`, placed from column `starts[s, i]` on, and of
+    `dense[i]`, placed at `Layout.dense_columns`.
     """
 
     starts: np.ndarray
     values: np.ndarray
+    dense: np.ndarray
+
+
+class Layout(NamedTuple):
+    """The design X = R·T, with R mostly sparse and T block diagonal.
+
+    The kernels' coefficients are β and then the shadow z. The rows see X(β + Uz).
+    """
+
+    basis: Basis
+    dense_columns: np.ndarray
     order: np.ndarray
     """For each pair of slots: each chunk's rows, sorted by their two starts. A run's last has `CHUNK` added."""
     blocks: np.ndarray
@@ -53,7 +74,15 @@ class Layout(NamedTuple):
     """For each pair, the changes in its two coefficients that change the fit least, by one in root mean square."""
     lone_lo: int
     lone_hi: int
-    """A run of coefficients whose Gram matrix is diagonal (random intercepts), perhaps empty."""
+    """A part whose Gram matrix is diagonal (random intercepts, or a field's regions), perhaps empty."""
+    penalty: np.ndarray
+    """The lone part's prior precision times ζ², as a band: row i holds the entries (i, i), (i + 1, i), ..."""
+    constraint: np.ndarray
+    """The lone coefficients are orthogonal to this, unless it is empty."""
+    shadow: np.ndarray
+    """The rows of U that are not zero."""
+    shadowed: np.ndarray
+    """Those rows' coefficients."""
 
 
 class Priors(NamedTuple):
@@ -66,7 +95,7 @@ class Priors(NamedTuple):
     b0: np.ndarray
     selected: np.ndarray
     mean: np.ndarray
-    """Non-zero for intercepts only. Kernels take β and the response less this, so a large level costs no digits."""
+    """Kernels take β less this, and the response less X times this, so that a large level costs no digits."""
     precision: np.ndarray
 
 
@@ -78,6 +107,33 @@ class Rows(NamedTuple):
     tau: float
     shape: float
     rate: float
+    tilt: np.ndarray
+    """Rows that are left out of the sweep lower the loss by this times the coefficients. The constant rest of their
+    loss is in `rate`, and their power in `shape`."""
+
+
+class Watched(NamedTuple):
+    """Rows that are left out of the sweep on the assumption that their residuals keep their signs."""
+
+    basis: Basis
+    y: np.ndarray
+    pull: np.ndarray
+    """κu with the assumed sign, or zero for a row that is swept after all."""
+
+
+class Far(NamedTuple):
+    """What it takes to find the rows whose signs have flipped.
+
+    A draw's distance is the largest |raw coefficient − `centre`| / `scale`. No row flips at a distance below its
+    reach. `closest` has the rows of least reach, in order; `every` has all rows, or none if none is left out.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    reach: np.ndarray
+    """That of each closest row, and then a bound for all the others."""
+    closest: Watched
+    every: Watched
 
 
 class State(NamedTuple):
@@ -108,6 +164,13 @@ class Work(NamedTuple):
     corner: np.ndarray
     vectors: np.ndarray
     tridiagonal: np.ndarray
+    total: np.ndarray
+    band: np.ndarray
+    cross: np.ndarray
+    scaled: np.ndarray
+    shade: np.ndarray
+    shade_factor: np.ndarray
+    shade_vectors: np.ndarray
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
@@ -119,20 +182,27 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
 
 def allocate(layout: Layout) -> Work:
     """Make scratch memory for `layout`. Pages that a sweep never touches are never resident."""
-    n, raw, p = layout.starts.shape[1], layout.blocks[-1, 1] + LANES, layout.blocks[-1, 3]
-    side = max(len(layout.coupled), LARGEST_COLLAPSED)
+    (n, dense), raw, p = layout.basis.dense.shape, layout.blocks[-1, 1] + LANES, layout.blocks[-1, 3]
+    (shadowed, m), side = layout.shadow.shape, max(len(layout.coupled), LARGEST_COLLAPSED)
     return Work(
         residual=aligned((n,)),
         by_row=aligned((n,)),
-        weighted=aligned((min(n, CHUNK), LANES)),
+        weighted=aligned((CHUNK * LANES,)),
         theta=np.zeros(raw),
         raw_gram=np.zeros((raw, raw)),
         half=np.zeros((p, raw)),
-        gram=np.zeros((p, p)),
-        h=np.zeros(p),
-        factor=np.zeros((side, raw + side)).reshape(-1),
+        gram=np.zeros((p + m, p + m)),
+        h=np.zeros(p + m),
+        factor=np.zeros(side * (raw + side)),
         border=np.zeros((layout.lone_hi - layout.lone_lo + 1, len(layout.coupled))),
         corner=np.zeros((2, len(layout.slopes) + 1, len(layout.slopes))),
-        vectors=np.zeros((6, p)),
+        vectors=np.zeros((6, p + m)),
         tridiagonal=np.zeros((7, LARGEST_COLLAPSED)),
+        total=np.zeros(p),
+        band=np.zeros(layout.penalty.shape),
+        cross=np.zeros((raw + dense + 1, dense)),
+        scaled=np.zeros((DENSE_CHUNK, dense)),
+        shade=np.zeros((max(shadowed, m), p)),
+        shade_factor=np.zeros((m, max(shadowed, m))).reshape(-1),
+        shade_vectors=np.zeros((3, max(shadowed, m))),
     )

@@ -18,8 +18,8 @@ from pymc_staq.kernels.slicing import TRIES, open_window, shrink_window
 
 
 @kernel
-def _added_loss(rows: Rows, residual: np.ndarray, effect: np.ndarray, stretch: float) -> float:
-    """Σ κu [ρτ(r − d) − ρτ(r)] for d = stretch · effect.
+def _added_loss(rows: Rows, residual: np.ndarray, effect: np.ndarray, pull: float, stretch: float) -> float:
+    """Σ κu [ρτ(r − d) − ρτ(r)] for d = stretch · effect, less stretch · `pull` for the rows left out.
 
     Each term is max(d, r) − max(0, r) − τd, in which a wild r cancels exactly and costs the sum no digits.
     """
@@ -30,7 +30,7 @@ def _added_loss(rows: Rows, residual: np.ndarray, effect: np.ndarray, stretch: f
         r, d = load(residual, i * LANES), multiply(factor, load(effect, i * LANES))
         change = fma(slope, d, subtract(maximum(d, r), maximum(zero, r)))
         even, odd = odd, fma(load(power, i * LANES), change, even)
-    result = total(even) + total(odd)
+    result = total(even) + total(odd) - stretch * pull
     for i in range(n - n % LANES, n):
         d = stretch * effect[i]
         result += power[i] * (max(d, residual[i]) - max(0.0, residual[i]) - rows.tau * d)
@@ -44,6 +44,9 @@ def rescale_part(rng: Generator, layout: Layout, priors: Priors, rows: Rows, sta
     for i in range(len(effect)):
         effect[i] = 0.0
     add_effect(layout, layout.parts[j, 2], state.beta, first, end, 1.0, work.theta, effect)
+    pull = 0.0
+    for k in range(first, end):
+        pull += rows.tilt[k] * state.beta[k]
 
     prior = marginal_prior(priors, j)
     level = log_prior(prior, state.zeta2[j], 0.0) - rng.standard_exponential()
@@ -51,7 +54,8 @@ def rescale_part(rng: Generator, layout: Layout, priors: Priors, rows: Rows, sta
     for _ in range(TRIES):
         factor = math.exp(0.5 * shift)
         zeta2, stretch = state.zeta2[j] * factor**2, factor - 1.0
-        if log_prior(prior, zeta2, shift) - state.delta2[0] * _added_loss(rows, residual, effect, stretch) >= level:
+        loss = _added_loss(rows, residual, effect, pull, stretch)
+        if log_prior(prior, zeta2, shift) - state.delta2[0] * loss >= level:
             state.zeta2[j] = zeta2
             for k in range(first, end):
                 state.beta[k] *= factor
@@ -75,6 +79,7 @@ def trade_slopes(
         return
     rate_j, rate_k = layout.trades[pair, 0] / beta[at_j], layout.trades[pair, 1] / beta[at_k]
     effect, residual, squares = work.by_row, work.residual, 0.0
+    pull = rows.tilt[at_j] * layout.trades[pair, 0] + rows.tilt[at_k] * layout.trades[pair, 1]
     for i in range(len(effect)):
         effect[i] = 0.0
         squares += rows.power[i] ** 2
@@ -91,7 +96,7 @@ def trade_slopes(
         factor_j, factor_k = 1.0 + step * rate_j, 1.0 + step * rate_k
         new_j, new_k = zeta2[j] * factor_j**2, zeta2[k] * factor_k**2
         density = log_prior(prior_j, new_j, 0.0) + log_prior(prior_k, new_k, 0.0)
-        if density - state.delta2[0] * _added_loss(rows, residual, effect, step) >= level:
+        if density - state.delta2[0] * _added_loss(rows, residual, effect, pull, step) >= level:
             beta[at_j], beta[at_k], zeta2[j], zeta2[k] = beta[at_j] * factor_j, beta[at_k] * factor_k, new_j, new_k
             for i in range(len(residual)):
                 residual[i] -= step * effect[i]

@@ -12,6 +12,7 @@ from pymc_staq.kernels.mixture import draw_delta2_without_w, draw_w
 from pymc_staq.kernels.products import residuals
 from pymc_staq.kernels.records import LARGEST_COLLAPSED, Layout, Priors, Rows, State, Work
 from pymc_staq.kernels.rescale import rescale_part, trade_slopes
+from pymc_staq.kernels.shadow import integrate_shadow, restore_shadow
 from pymc_staq.kernels.slopes import collapse_slopes
 
 RELAXATION = -0.8
@@ -34,20 +35,24 @@ def sweep(
     for _ in range(sweeps):
         residuals(layout, rows.y, state.beta, work)
         if move_delta2:
-            state.delta2[0] = draw_delta2_without_w(rng, rows, work.residual)
+            state.delta2[0] = draw_delta2_without_w(rng, rows, work.residual, state.beta)
         for j in range(parts):
             rescale_part(rng, layout, priors, rows, state, work, j)
         for pair in range(len(layout.rivals)):
             trade_slopes(rng, layout, priors, rows, state, work, pair)
         draw_w(rng, rows, work.residual, state.delta2[0], state.w, work.by_row)
         normal_equations(layout, rows, state, work)
+        if layout.shadow.size:
+            integrate_shadow(layout, state.beta, work)
         for j in range(parts):
             size = layout.parts[j, 1] - layout.parts[j, 0]
             if size > LARGEST_COLLAPSED:
                 redraw_hierarchy(rng, priors, state, j, j + 1)
-                draw_zeta2(rng, layout.parts, priors, state, j, j + 1)
+                draw_zeta2(rng, layout, priors, state, j, j + 1)
             elif size > 1:
                 collapse_part(rng, layout, priors, state, work, j)
+        if layout.shadow.size:
+            restore_shadow(layout, state.beta, work)
         factorise(layout, priors, state, work)
         collapse_slopes(rng, layout, priors, state, work)
         draw_beta(rng, layout, state, work, RELAXATION)

@@ -92,7 +92,7 @@ class Conjugacy:
         role = next(role for role, own in record.variables.items() if own is variable)
         if isinstance(record, Response):
             expected = [*record.terms, record.variables["w"]]
-        elif role != "beta":
+        elif role not in ("beta", "shadow"):
             expected = [record.variables[_CHILD[role]]]
         else:
             response = next((r for r in self.responses if r.observed in dependents and not r.marginal), None)

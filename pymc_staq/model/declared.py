@@ -19,6 +19,8 @@ class Predictor:
     problem: Problem
     eta: TensorVariable
     marginal: bool
+    shadow: np.ndarray | None = None
+    """U, if η is X(β + Uz) with z the variable "shadow"."""
 
 
 @dataclass(frozen=True, eq=False)

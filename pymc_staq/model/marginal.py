@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pymc_staq.problem.preparation import WIDE, Problem
+from pymc_staq.problem.design_priors import WIDE
+from pymc_staq.problem.preparation import Problem
 
 
 def _logp(value: Any, a: Any, slab: Any, spike: Any, inclusion: Any, log_beta: Any) -> TensorVariable:

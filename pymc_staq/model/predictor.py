@@ -13,7 +13,9 @@ from pytensor.tensor import TensorVariable
 from pymc_staq.kernels.simd import LANES
 from pymc_staq.model.declared import Predictor, declare
 from pymc_staq.model.marginal import marginal_variables
-from pymc_staq.problem.preparation import PriorArgument, Problem, prepare
+from pymc_staq.problem.design_priors import PriorArgument
+from pymc_staq.problem.packing import windows
+from pymc_staq.problem.preparation import Problem, prepare
 
 DENSE_CELLS = 1_000_000
 """Up to this size of X, gradient samplers are faster with a dense matrix than with the sparse basis."""
@@ -35,25 +37,30 @@ def _hierarchy(problem: Problem, prefix: str, dims: Mapping[str, str]) -> dict[s
 
 
 def _sparse_product(problem: Problem, beta: TensorVariable, name: str) -> TensorVariable:
-    """Xβ from the kernels' own arrays, which shared variables neither copy nor hash."""
+    """Xβ from windows on the raw basis, in shared variables, which neither copy nor hash them."""
     raw = [
         beta[columns] if term.transform is None else pt.dot(term.transform, beta[columns])
         for term, columns in problem.design.placed_terms()
     ]
-    layout = problem.layout
-    windows = pt.concatenate([*raw, np.zeros(LANES)])[np.arange(layout.blocks[-1, 1])[:, None] + np.arange(LANES)]
+    terms = problem.design.terms
+    firsts, entries = windows((term.basis(term.read(problem.frame)) for term in terms), len(problem.y))
+    width = sum(term.size if term.transform is None else len(term.transform) for term in terms)
+    seen = pt.concatenate([*raw, np.zeros(LANES)])[np.arange(width)[:, None] + np.arange(LANES)]
     values, starts = (
         pytensor.shared(array, name=f"{name}_{label}", borrow=True, shape=array.shape)
-        for label, array in (("basis", layout.values), ("starts", layout.starts.view(np.int32)))
+        for label, array in (("basis", entries), ("starts", firsts.view(np.int32)))
     )
-    return (values * windows[starts]).sum(axis=(0, 2))
+    return (values * seen[starts]).sum(axis=(0, 2))
 
 
 def _dense_product(problem: Problem, beta: TensorVariable) -> TensorVariable:
     return pt.dot(np.hstack([term.dense_design(term.read(problem.frame)) for term in problem.design.terms]), beta)
 
 
-def declare_predictor(problem: Problem, prefix: str, marginal: bool) -> TensorVariable:
+def declare_predictor(
+    problem: Problem, prefix: str, marginal: bool, shadow: np.ndarray | None = None
+) -> TensorVariable:
+    """With the loadings U as `shadow`, η is X(β + Uz)."""
     model, design = pm.modelcontext(None), problem.design
     if model.name_for(f"{prefix}beta") in model.named_vars:
         raise ValueError(f"the model already has a variable '{prefix}beta'; give this predictor its own name=")
@@ -63,10 +70,14 @@ def declare_predictor(problem: Problem, prefix: str, marginal: bool) -> TensorVa
         model.add_coord(dims["part"], design.part_labels)
     variables = (marginal_variables if marginal else _hierarchy)(problem, prefix, dims)
     beta = variables["beta"]
+    if shadow is not None:
+        model.add_coord(direction := model.name_for(f"{prefix}direction"), np.arange(shadow.shape[1]))
+        variables["shadow"] = pm.Normal(f"{prefix}shadow", dims=direction, shape=shadow.shape[1])
+        beta = beta + pt.dot(shadow, variables["shadow"])
     dense = marginal and len(problem.y) * design.size <= DENSE_CELLS
-    eta = _dense_product(problem, beta) if dense else _sparse_product(problem, beta, str(beta.name))
+    eta = _dense_product(problem, beta) if dense else _sparse_product(problem, beta, str(variables["beta"].name))
     eta = pt.specify_shape(eta, len(problem.y))
-    declare(Predictor(model.root, variables, problem, eta, marginal))
+    declare(Predictor(model.root, variables, problem, eta, marginal, shadow))
     return eta
 
 

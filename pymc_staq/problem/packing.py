@@ -1,17 +1,41 @@
 """Packing terms into the arrays that the kernels read."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_staq.kernels.records import CHUNK, Block, Layout, aligned
+from pymc_staq.kernels.records import LARGEST_COLLAPSED, Basis, Block, Layout, aligned
 from pymc_staq.kernels.simd import LANES
+from pymc_staq.problem.field import Field, banded_field
+from pymc_staq.problem.packed import Packed
 from pymc_staq.terms.base import Term
 
+MANY_SLOTS = 10
+"""Terms that fill their slots anyway become dense columns, if together they would take this many."""
 STRONG_CORRELATION = 0.7
 """From here on, either of two columns explains half of the other's variance."""
+
+
+class Piece(NamedTuple):
+    """Some columns of the design: `basis` times `transform`, or the basis itself if that is None."""
+
+    basis: sparse.csr_array
+    transform: np.ndarray | None
+    parts: tuple[int, ...] = ()
+    """The sizes of its parts."""
+    spatial: bool = False
+
+    @property
+    def size(self) -> int:
+        return (self.basis if self.transform is None else self.transform).shape[1]
+
+
+def piece(term: Term, frame: pd.DataFrame) -> Piece:
+    sizes, spatial = tuple(part.size for part in term.parts), any(part.name == "spatial" for part in term.parts)
+    return Piece(term.basis(term.read(frame)), term.transform, sizes, spatial)
 
 
 def _slots(basis: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -32,18 +56,6 @@ def _slots(basis: sparse.csr_array) -> Iterator[tuple[np.ndarray, np.ndarray, np
         yield rows, starts, values
 
 
-def _pair_orders(starts: list[np.ndarray]) -> np.ndarray:
-    """See `Layout.order`. Each row's chunk, two starts and place in the chunk are sorted as one integer."""
-    chunk, place = np.divmod(np.arange(len(starts[0])), CHUNK)
-    width = int(max(own.max() for own in starts)) + 1
-    pairs = [(left, right) for s, left in enumerate(starts) for right in starts[: s + 1]]
-    order = np.empty((len(pairs), len(place)), dtype=np.uint16)
-    for out, (left, right) in zip(order, pairs, strict=True):
-        keys = np.sort(((chunk * width + left) * width + right) * CHUNK + place)
-        out[:] = keys % CHUNK + CHUNK * (np.diff(keys // CHUNK, append=-1) != 0)
-    return order
-
-
 def _rivals(columns: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Pair each slope with the one it is most correlated with, if strongly. Any fixed choice would be valid."""
     parts = [j for j, column in columns.items() if column.std() > 0]
@@ -58,56 +70,115 @@ def _rivals(columns: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(list(trades), dtype=np.int64).reshape(-1, 2), np.array(list(trades.values())).reshape(-1, 2)
 
 
-def pack(terms: Iterable[tuple[Term, pd.DataFrame]]) -> Layout:
-    """Lay out terms, each evaluated on its table. Terms on disjoint rows (``by`` a factor) share a slot."""
-    starts: list[np.ndarray] = []
-    values: list[np.ndarray] = []
-    blocks: list[Block] = []
-    maps: list[np.ndarray] = []
-    parts: list[tuple[int, int, int]] = []
-    slopes: dict[int, np.ndarray] = {}
-    raw_lo = lo = 0
-    occupied = None
-    for term, frame in terms:
-        basis, used = term.basis(term.read(frame)), []
-        for rows, own_starts, own_values in _slots(basis):
-            if occupied is None or occupied[rows].any():
-                occupied = np.zeros(len(frame), dtype=bool)
-                starts.append(np.zeros(len(frame), dtype=np.uint32))
-                values.append(np.zeros((len(frame), LANES)))
-            occupied[rows], starts[-1][rows], values[-1][rows] = True, raw_lo + own_starts, own_values
-            used.append(len(starts) - 1)
-        first = lo
-        for part in term.parts:
-            if part.size == 1 and term.transform is not None:
-                slopes[len(parts)] = basis[:: len(frame) // 5000 + 1] @ term.transform[:, first - lo]
-            parts.append((first, first + part.size, len(blocks)))
-            first += part.size
-        map_at = -1 if term.transform is None else sum(map(len, maps))
-        if term.transform is not None:
-            maps.append(term.transform.ravel())
-        raw_hi, hi, diagonal = raw_lo + basis.shape[1], lo + term.size, np.diff(basis.indptr).max() <= 1
-        blocks.append(Block(raw_lo, raw_hi, lo, hi, used[0], used[-1] + 1, map_at, int(diagonal)))
-        raw_lo, lo = raw_hi, hi
+class _Slots:
+    """Windows on the raw basis, gathered piece by piece. Pieces on disjoint rows (``by`` a factor) share a slot."""
 
-    candidates = [(block.lo, block.hi) for block in blocks if block.map_at < 0 and block.diagonal]
-    lone_lo, lone_hi = max(candidates, key=lambda run: run[1] - run[0], default=(0, 0))
+    def __init__(self, rows: int) -> None:
+        self._starts, self._values, self._occupied = list[np.ndarray](), list[np.ndarray](), np.ones(rows, dtype=bool)
+
+    def add(self, basis: sparse.csr_array, first_column: int) -> tuple[int, int]:
+        """Return the first slot that it takes, and the end."""
+        used = []
+        for rows, starts, values in _slots(basis):
+            if self._occupied[rows].any():
+                self._occupied[:] = False
+                self._starts.append(np.zeros(len(self._occupied), dtype=np.uint32))
+                self._values.append(np.zeros((len(self._occupied), LANES)))
+            self._occupied[rows], self._starts[-1][rows], self._values[-1][rows] = True, first_column + starts, values
+            used.append(len(self._starts) - 1)
+        return (used[0], used[-1] + 1) if used else (0, 0)
+
+    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """Starts and values. They are moved slot by slot, so that the largest array is never held twice."""
+        shape = len(self._starts), len(self._occupied)
+        values = aligned((*shape, LANES))
+        for slot in reversed(range(shape[0])):
+            values[slot] = self._values.pop()
+        return np.array(self._starts, dtype=np.uint32).reshape(shape), values
+
+
+def windows(bases: Iterable[sparse.csr_array], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """`Basis.starts` and `Basis.values` for raw bases side by side."""
+    slots, first = _Slots(rows), 0
+    for basis in bases:
+        slots.add(basis, first)
+        first += basis.shape[1]
+    return slots.stacked()
+
+
+def _choose(samples: list[Piece]) -> tuple[set[int], int | None, Field | None]:
+    """Which pieces become dense columns, which one is the lone part, and its field if it is one."""
+    counts = [len(list(_slots(own.basis))) for own in samples]
+    full = {i for i, own in enumerate(samples) if own.transform is not None and own.size <= LANES * counts[i]}
+    full = {i for i in full if np.diff(samples[i].basis.indptr).min() > 0}
+    dense = full if sum(counts[i] for i in full) >= MANY_SLOTS else set()
+    for i in sorted(range(len(samples)), key=lambda i: -samples[i].size):
+        own = samples[i]
+        if own.transform is None:
+            return dense, i, None
+        if own.spatial and own.size > LARGEST_COLLAPSED and (field := banded_field(own.transform)):
+            return dense, i, field
+    return dense, None, None
+
+
+def pack(terms: Iterable[tuple[Term, pd.DataFrame]], held: sparse.csr_array | None = None) -> Packed:
+    """Lay out terms, each evaluated on its table.
+
+    `held` are further columns whose coefficients stay at zero. Only a shadow reaches the rows through them.
+    """
+    terms = list(terms)
+    rows = len(terms[0][1])
+
+    def pieces(step: int) -> Iterator[Piece]:
+        yield from (piece(term, frame[::step]) for term, frame in terms)
+        if held is not None:
+            yield Piece(held[::step], np.eye(held.shape[1]))
+
+    samples = list(pieces(rows // 5000 + 1))
+    dense, lone, field = _choose(samples)
+    slots, blocks, maps, parts = _Slots(rows), list[Block](), list[np.ndarray](), list[tuple[int, int, int]]()
+    columns, dense_columns = np.empty((rows, sum(samples[i].size for i in dense))), list[int]()
+    slopes, raw_lo, lo = dict[int, np.ndarray](), 0, 0
+    for index, (basis, transform, sizes, _) in enumerate(samples if rows < 5000 else pieces(1)):
+        if sizes[:1] == (1,) and transform is not None:
+            slopes[len(parts)] = samples[index].basis @ transform[:, 0]
+        if index == lone and field is not None:
+            basis, transform, sizes = basis[:, field.order], None, (len(field.order),)
+        size = basis.shape[1] if transform is None else transform.shape[1]
+        if index in dense:
+            dense_at, used, raw_hi, diagonal = len(dense_columns), (0, 0), raw_lo + size, False
+            columns[:, dense_at : dense_at + size], transform = basis @ transform, np.eye(size)
+            dense_columns += range(raw_lo, raw_hi)
+        else:
+            dense_at, used, raw_hi = -1, slots.add(basis, raw_lo), raw_lo + basis.shape[1]
+            diagonal = np.diff(basis.indptr).max() <= 1
+        ends = lo + np.cumsum(sizes, dtype=int)
+        parts += [(end - own, end, index) for own, end in zip(sizes, ends, strict=True)]
+        map_at = -1 if transform is None else sum(map(len, maps))
+        if transform is not None:
+            maps.append(transform.ravel())
+        blocks.append(Block(raw_lo, raw_hi, lo, lo + size, *used, map_at, int(diagonal), dense_at))
+        raw_lo, lo = raw_hi, lo + size
+
+    lone_lo, lone_hi = (0, 0) if lone is None else (blocks[lone].lo, blocks[lone].hi)
     singles, (rivals, trades) = [parts[j][0] for j in slopes], _rivals(slopes)
-    # Moved slot by slot, so that the largest array is never held twice.
-    stacked = aligned((len(values), *values[0].shape))
-    for slot in reversed(range(len(values))):
-        stacked[slot] = values.pop()
-    return Layout(
-        starts=np.stack(starts),
-        values=stacked,
-        order=_pair_orders(starts),
+    drawn = np.r_[0:lone_lo, lone_hi : blocks[len(terms) - 1].hi]
+    layout = Layout(
+        basis=Basis(*slots.stacked(), columns),
+        dense_columns=np.array(dense_columns, dtype=np.uint32),
+        order=np.zeros((0, 0), dtype=np.uint16),
         blocks=np.array(blocks, dtype=np.int64),
         maps=np.concatenate(maps),
         parts=np.array(parts, dtype=np.int64).reshape(-1, 3),
-        coupled=np.r_[np.setdiff1d(np.r_[0:lone_lo, lone_hi:lo], singles), singles].astype(np.uint32),
+        coupled=np.r_[np.setdiff1d(drawn, singles), singles].astype(np.uint32),
         slopes=np.array(list(slopes), dtype=np.int64),
         rivals=rivals,
         trades=trades,
         lone_lo=lone_lo,
         lone_hi=lone_hi,
+        penalty=np.ones((lone_hi - lone_lo, 1)) if field is None else field.laplacian,
+        constraint=np.zeros(0) if field is None else field.constraint,
+        shadow=np.zeros((0, 0)),
+        shadowed=np.zeros(0, dtype=np.uint32),
     )
+    return Packed(layout, field)

@@ -8,21 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_staq.kernels.records import Layout, Priors
+from pymc_staq.kernels.records import Priors
+from pymc_staq.problem.design_priors import PriorArgument, design_priors, settings_by_part, supports
+from pymc_staq.problem.packed import Packed
 from pymc_staq.problem.packing import pack
-from pymc_staq.problem.prior import NBPSS, elicit
+from pymc_staq.problem.prior import NBPSS
+from pymc_staq.problem.structure import Structure
+from pymc_staq.problem.ties import Ties, spread_ties, wanted
+from pymc_staq.problem.weights import frequencies, scaled_for_sampling
 from pymc_staq.support import checks, robust
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import warn
 from pymc_staq.support.threads import one_blas_thread
 from pymc_staq.terms import columns
-from pymc_staq.terms.base import Term, Training, Values
+from pymc_staq.terms.base import Training, Values
 from pymc_staq.terms.design import Design, build_design
-from pymc_staq.terms.formula import parse_formula
+from pymc_staq.terms.wildcard import expand_formula
 
-PriorArgument = NBPSS | Mapping[str | tuple[str, str], NBPSS] | None
-
-WIDE = 1000.0
-"""The prior standard deviation of a standardised always-in coefficient, in robust spreads of the response."""
+_RESERVED = frozenset(
+    "beta beta_standardised zeta2 gamma psi2 omega delta2 w tempering coefficient part row chain draw sample tau "  # noqa: SIM905
+    "zeta2_log__ psi2_log__ omega_logodds__ delta2_log__ w_log__ __sample__ . shadow direction".split()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,60 +45,42 @@ class Problem:
     spread: float
     unit: float
     """The size of one unit of c and of the precision prior's rate: `spread`, or 1 under the paper's preset."""
+    ties: Ties | None = None
+    """Set if `y` is the response with its ties spread."""
+    nbpss: tuple[NBPSS, ...] = ()
+    """What each part's `priors` were elicited from."""
+    time: str | None = None
+    cluster: str | None = None
+    """The columns of `frame` that say which rows may depend on each other."""
+    surveyed: bool = False
+    """Whether `weights` are sampling weights, scaled to sum to the effective number of rows."""
+
+    @property
+    def observed(self) -> str:
+        """The response's name as a variable: NetCDF allows no '/', and the model's own names are taken."""
+        name = self.response.replace("/", "_").replace(":", "_")
+        return f"{name}_observed" if name in _RESERVED else name
 
     @cached_property
-    def layout(self) -> Layout:
+    def structure(self) -> Structure:
+        return Structure.of(*(None if name is None else self.frame[name] for name in (self.time, self.cluster)))
+
+    @cached_property
+    def support(self) -> dict[int, Values]:
+        return supports(self.design, self.frame)
+
+    @cached_property
+    def packed(self) -> Packed:
         return pack((term, self.frame) for term in self.design.terms)
 
-    def release_layout(self) -> None:
+    def release_packed(self) -> None:
         """Free the largest arrays. They are built again if a model needs them."""
-        self.__dict__.pop("layout", None)
+        self.__dict__.pop("packed", None)
 
 
 def joined_priors(problems: Sequence[Problem]) -> Priors:
     """The priors of several predictors, in the order of their joined coefficients and parts."""
     return Priors(*(np.concatenate(arrays) for arrays in zip(*(own.priors for own in problems), strict=True)))
-
-
-def _support(term: Term, frame: pd.DataFrame) -> Values:
-    """The distinct observed points, thinned to a few hundred for continuous covariates."""
-    points = pd.DataFrame(dict(enumerate(term.read(frame)))).drop_duplicates()
-    values = [points[column].to_numpy() for column in points]
-    order = np.lexsort(values[::-1])
-    if len(values) > 1:
-        order = order[np.diff(term.basis(values).indptr)[order] > 0]
-    if values[0].dtype.kind == "f" and len(order) > 256:
-        extremes = [order[pick(column[order])] for column in values for pick in (np.argmin, np.argmax)]
-        order = np.r_[order[np.linspace(0, len(order) - 1, 256).astype(int)], extremes]
-    return [column[order] for column in values]
-
-
-def _settings(prior: PriorArgument, design: Design) -> list[NBPSS]:
-    keys = [placed.key for placed in design.parts]
-    if prior is None or isinstance(prior, NBPSS):
-        return [prior or NBPSS()] * len(keys)
-    if not isinstance(prior, Mapping) or not all(isinstance(value, NBPSS) for value in prior.values()):
-        raise ValueError("prior must be an NBPSS, or a dict of them by term or by (term, part)")
-    for key in prior:
-        if key not in keys and key not in [term for term, _ in keys]:
-            raise ValueError(f"prior names {key!r}, which the formula lacks; its parts are {listed(keys, 20)}")
-    return [prior.get(key) or prior.get(key[0]) or NBPSS() for key in keys]
-
-
-def _priors(
-    prior: PriorArgument, design: Design, frame: pd.DataFrame, unit: float, median: float, spread: float
-) -> Priors:
-    settings = _settings(prior, design)
-    designs = {term: term.design(_support(term, frame)) for term in design.terms if term.parts}
-    constants = []
-    for own, placed in zip(settings, design.parts, strict=True):
-        b, r = elicit(own, designs[placed.term][:, placed.local], unit)
-        constants.append((own.a, b, r, own.a0, own.b0))
-    a, scale, ratio, a0, b0 = np.array(constants, dtype=float).reshape(-1, 5).T.copy()
-    mean, precision = np.zeros((2, design.size))
-    mean[0], precision[: design.terms[0].size] = median, (WIDE * spread) ** -2
-    selected = np.array([placed.part.selected for placed in design.parts], dtype=bool)
-    return Priors(a, scale, ratio, a0, b0, selected, mean, precision)
 
 
 def _complete_rows(frame: pd.DataFrame, drop: bool) -> pd.DataFrame:
@@ -119,26 +106,33 @@ def prepare(
     weights: str | None = None,
     neighbours: Mapping[str, Any] | None = None,
     drop: bool = True,
+    time: str | None = None,
+    cluster: str | None = None,
+    sampling_weights: str | None = None,
+    ties: str | None = "keep",
+    reserved: Sequence[str] = (),
 ) -> Problem:
-    """Check the input, build the design and elicit the priors. Unless `drop`, no row may be left out."""
-    parsed, paper = parse_formula(formula), checks.is_paper(preset)
-    if not isinstance(weights, str | None):
-        raise ValueError(f"weights must be the name of a column, not {type(weights).__name__}")
+    """Check the input, build the design and elicit the priors.
+
+    Unless `drop`, no row may be left out. A dot in the formula leaves out the `reserved` columns.
+    """
+    paper = checks.is_paper(preset)
+    named = checks.column_names(weights=weights, sampling_weights=sampling_weights, time=time, cluster=cluster)
+    spreading, data = wanted(ties, paper), columns.as_frame(data)
+    parsed = expand_formula(formula, data, [*named, *reserved])
     if not isinstance(neighbours, Mapping | None):
         raise ValueError("neighbours must be a dict from each mrf column's name to its table of pairs")
     if parsed.response.label in parsed.covariate_columns:
         raise ValueError(f"column {parsed.response.label!r} is both the response and a covariate")
-    names = [*parsed.response.columns, *parsed.covariate_columns, *([] if weights is None else [weights])]
-    frame = _complete_rows(columns.select(data, names), drop)
-    u = np.ones(len(frame))
-    if weights is not None:
-        u = columns.numbers(frame[weights])
-        columns.refuse_rows(frame[weights], u < 0, "is negative", "weights must be zero or more")
+    frame = _complete_rows(columns.select(data, [*parsed.response.columns, *parsed.covariate_columns, *named]), drop)
+    u, weighted = np.ones(len(frame)), weights if sampling_weights is None else sampling_weights
+    if weighted is not None:
+        u = (frequencies if sampling_weights is None else scaled_for_sampling)(frame[weighted])
         if not drop:
-            columns.refuse_rows(frame[weights], u == 0, "is zero", "drop those rows first")
+            columns.refuse_rows(frame[weighted], u == 0, "is zero", "drop those rows first")
         frame, u = frame[u > 0], u[u > 0]
     if len(frame) < 2:
-        raise ValueError(f"the data have {len(frame)} usable rows" + (" with positive weights" if weights else ""))
+        raise ValueError(f"the data have {len(frame)} usable rows" + (" with positive weights" if weighted else ""))
 
     y = np.array(columns.numbers(parsed.response.evaluate(frame)))
     spread = robust.spread(y, u)
@@ -146,8 +140,17 @@ def prepare(
         raise ValueError(f"the response {parsed.response.label!r} is constant ({y[0]:g})")
     if not (spread > 1e-60 and np.abs(y).max() < 1e60):
         raise ValueError(f"the response {parsed.response.label!r} is beyond 1e±60 in size; change its units")
-    unit = 1.0 if paper else spread
+    Structure.of(*(None if name is None else frame[name] for name in (time, cluster)))
     with one_blas_thread:
-        design = build_design(parsed, Training(frame, u, paper, neighbours or {}))
-        priors = _priors(prior, design, frame, unit, float(robust.quantile(y, 0.5, u)), spread)
-    return Problem(formula, parsed.response.label, frame, y, u, design, priors, spread, unit)
+        design, record = build_design(parsed, Training(frame, u, paper, neighbours or {})), None
+        settings, support = tuple(settings_by_part(prior, design)), supports(design, frame)
+        if spreading:
+            record, source, y, u = spread_ties(y, u, parsed.response, frame, frequencies=not sampling_weights)
+            if record is not None:
+                frame, spread = frame.iloc[source], robust.spread(y, u)
+        unit = 1.0 if paper else spread
+        priors = design_priors(design, support, settings, unit, float(robust.quantile(y, 0.5, u)), spread)
+    told = record, settings, time, cluster, sampling_weights is not None
+    problem = Problem(formula, parsed.response.label, frame, y, u, design, priors, spread, unit, *told)
+    problem.__dict__["support"] = support
+    return problem

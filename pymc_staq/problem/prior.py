@@ -37,6 +37,8 @@ class NBPSS:
             value = getattr(self, field.name)
             if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
                 raise ValueError(f"NBPSS: {field.name} must be a positive number, not {value!r}")
+            if not isinstance(value, int | float):
+                object.__setattr__(self, field.name, float(value))
         if self.alpha >= 0.5:
             raise ValueError(f"NBPSS: alpha must be below 0.5 for the spike to be the narrower, not {self.alpha}")
 

@@ -1,13 +1,21 @@
 """Every difference between ArviZ 0.x (`InferenceData`) and ArviZ 1 (`xarray.DataTree`)."""
 
+import warnings
 from collections.abc import Mapping
+from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
-_TREES = not az.__version__.startswith("0.")
+_TREES = not version("arviz").startswith("0.")
+
+
+def _arviz() -> Any:
+    """ArviZ takes a second to import, so that waits until it is needed. It is not ours to pass on its notices."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        return import_module("arviz")
 
 
 def groups(idata: Any) -> dict[str, xr.Dataset]:
@@ -17,11 +25,14 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
 
 
 def from_groups(datasets: Mapping[str, Any]) -> Any:
-    return xr.DataTree.from_dict(dict(datasets)) if _TREES else az.InferenceData(**datasets)
+    if _TREES:
+        return xr.DataTree.from_dict(dict(datasets))
+    return _arviz().InferenceData(**datasets)
 
 
 def smoothed_log_weights(left_out: xr.DataArray, efficiency: float) -> tuple[xr.DataArray, xr.DataArray]:
     """Normalised Pareto-smoothed log weights that remove the log-density `left_out`, and Pareto's k."""
+    az = _arviz()
     if _TREES:
         return left_out.azstats.psislw(r_eff=efficiency, dim=["chain", "draw"])
     weights, pareto_k = az.psislw(-left_out.stack(__sample__=("chain", "draw")), efficiency)
@@ -46,4 +57,4 @@ def loo_result(pointwise: xr.DataArray, pareto_k: xr.DataArray, se: float, param
         "loo_i": pointwise.rename("loo_i"),
         **rest,
     }
-    return az.ELPDData(data=list(fields.values()), index=list(fields))
+    return _arviz().ELPDData(data=list(fields.values()), index=list(fields))

@@ -1,13 +1,13 @@
 """R-hat, effective sample sizes, and the verdict on a fit."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
+
+from pymc_staq.chains.mixing import rhat_and_ess, tail_ess
+from pymc_staq.terms.design import Design
 
 LARGEST_RHAT, LEAST_ESS = 1.01, 400
 
@@ -21,18 +21,35 @@ _ADVICE = {
 
 def diagnose(draws: np.ndarray, labels: Sequence[str], *, tail: bool = False) -> pd.DataFrame:
     """R-hat and ESS for each of the last axis's parameters; NaN where there are too few chains or draws."""
-    dataset, (chains, length, _) = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)}), draws.shape
     table = pd.DataFrame(np.nan, index=list(labels), columns=["r_hat", "ess_bulk", *["ess_tail"] * tail])
-    if length >= 4:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            if chains > 1:
-                table["r_hat"] = az.rhat(dataset)["x"].to_numpy()
-            # ArviZ takes draws that span less than 1e-15 for a constant, whatever their units.
-            dataset = dataset / dataset.std(["chain", "draw"])
-            table["ess_bulk"] = az.ess(dataset, method="bulk")["x"].to_numpy()
-            if tail:
-                table["ess_tail"] = az.ess(dataset, method="tail", prob=(0.05, 0.95))["x"].to_numpy()
+    if draws.shape[1] >= 4:
+        rhat, table["ess_bulk"] = rhat_and_ess(draws.astype(float, copy=False))
+        if len(draws) > 1:
+            table["r_hat"] = rhat
+        if tail:
+            table["ess_tail"] = tail_ess(draws)
     return table
+
+
+def stacked(posterior: Any, names: Sequence[str]) -> np.ndarray:
+    """Some variables of an ArviZ group, as chain × draw × entry."""
+    arrays = [posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names]
+    empty = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))
+    return np.concatenate([empty, *(array.reshape(*empty.shape[:2], -1) for array in arrays)], axis=-1)
+
+
+def of_draws(design: Design, posterior: Any, names: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:
+    """The diagnostics that the verdict rests on. `names` is as in `Posterior`."""
+    names = names or {symbol: [symbol] for symbol in ("beta", "zeta2", "delta2") if symbol in posterior}
+    beta, zeta2, delta2, own = (stacked(posterior, names.get(key, [])) for key in ("beta", "zeta2", "delta2", "own"))
+    labels = [f"beta[{label}]" for label in design.coefficient_labels]
+    labels += [f"log zeta2[{label}]" for label in design.part_labels] + ["delta2"]
+    labels += [name for name in names.get("own", []) for _ in range(posterior[name][0, 0].size)]
+    return diagnose(np.concatenate([beta, np.log(zeta2), delta2, own], axis=-1), labels)
+
+
+def passes(table: pd.DataFrame) -> bool:
+    return bool((table["ess_bulk"] >= LEAST_ESS).all() and not (table["r_hat"] > LARGEST_RHAT).any())
 
 
 class Convergence(NamedTuple):
@@ -55,7 +72,7 @@ def judge(tables: Mapping[float, pd.DataFrame], divergences: int, sampler: str) 
         figures += "; R-hat needs at least two chains of four draws"
     if divergences:
         figures += f"; NUTS diverged {divergences} times"
-    if ess.min() >= LEAST_ESS and not (rhat > LARGEST_RHAT).any() and not divergences:
+    if passes(table) and not divergences:
         return Convergence(True, f"The fit has converged: {figures}.")
     advice = f"To reach an ESS of {LEAST_ESS} and an R-hat of {LARGEST_RHAT}, {_ADVICE[sampler]}."
     return Convergence(False, f"The fit has not converged: {figures}. {advice}")

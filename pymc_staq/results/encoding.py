@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.kernels.records import Priors
+from pymc_staq.pilot.settled import Borrowed, Dependence, Settled
 from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.prior import NBPSS
 from pymc_staq.problem.ties import Ties
 from pymc_staq.results import labels, zones
 from pymc_staq.support.messages import listed, warn
@@ -19,7 +21,8 @@ from pymc_staq.terms.expression import Expression
 from pymc_staq.terms.seen import Seen
 
 # These classes' names and fields are part of the file format.
-_SAVED = (Problem, Ties, Priors, Design, Expression, Seen, Numeric, Factor, Part, *TERM_CLASSES)
+_OF_TERMS = (Design, Expression, Seen, Numeric, Factor, Part, *TERM_CLASSES)
+_SAVED = (Problem, Ties, NBPSS, Priors, Settled, Dependence, Borrowed, *_OF_TERMS)
 _CLASSES = MappingProxyType({kind.__name__: kind for kind in _SAVED})
 Arrays = dict[str, np.ndarray]
 

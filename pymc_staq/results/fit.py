@@ -83,8 +83,8 @@ class Fit:
         if own.sampler == "custom":
             raise ValueError("a model of your own is code, which a saved fit does not hold; build it again")
         return {
-            tau: standard_model(own.problem, tau, kappa, own.precision_prior, marginal=own.sampler == "nuts")
-            for tau, kappa in own.learning_rate.items()
+            tau: standard_model(own.problem, tau, own.settled_at(tau), own.precision_prior, own.sampler == "nuts")
+            for tau in own.quantiles
         }
 
     def inclusion(self) -> pd.DataFrame:

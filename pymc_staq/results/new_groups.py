@@ -30,7 +30,7 @@ class NewGroups:
 
     def spread(self, tau: float) -> np.ndarray:
         """The standard deviation between groups, for each pooled draw."""
-        return np.sqrt(self.posterior.pooled(tau, "zeta2")[:, self.part])
+        return np.sqrt(self.posterior.group_variances(tau)[:, self.part])
 
     def add(self, draws: np.ndarray, rows: slice, spread: np.ndarray) -> None:
         """Add the effects to `draws`, which is row × draw. A group's depend on its name alone, whatever the rows."""

@@ -34,6 +34,8 @@ def _describe(posterior: Posterior) -> dict[str, Any]:
         "names": posterior.names,
         "observed": posterior.observed,
         "own_terms": list(posterior.own_terms.values()),
+        "relative_to": posterior.relative_to,
+        "settled": [posterior.settled_at(tau) for tau in levels],
     }
 
 
@@ -99,7 +101,9 @@ def _check_whole(posterior: Posterior) -> None:
     first = columns.select(problem.frame[:1], design.columns)
     expected += [(term.design(term.read(first)).shape, (1, term.size)) for term in design.terms]
     expected += [(own.shape[2:], (rows,)) for own in posterior.own_terms.values()]
+    expected += [(name in problem.frame, True) for name in (problem.time, problem.cluster) if name is not None]
     for tau in posterior.quantiles:
+        expected.append((posterior.settled_at(tau).suits(problem), True))
         sizes = tuple(posterior.draws(tau, symbol).shape[-1] for symbol in ("beta", "zeta2", "delta2"))
         expected.append((sizes, (design.size, len(design.parts), 1)))
     if any(found != wanted for found, wanted in expected):
@@ -116,6 +120,7 @@ def _read(tree: xr.DataTree, version: int) -> Posterior:
     levels, rest = fields.pop("quantiles"), fields.pop("outside_groups", {})
     fields["learning_rate"] = dict(zip(levels, fields["learning_rate"], strict=True))
     fields["own_terms"] = dict(zip(levels, fields["own_terms"], strict=False))
+    fields["settled"] = dict(zip(levels, fields.get("settled", ()), strict=False))
     idata = {}
     for i, tau in enumerate(levels):
         stored = arviz_versions.groups(tree[f"level_{i}"])

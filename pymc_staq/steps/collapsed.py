@@ -48,7 +48,7 @@ class Collapsed(ClosedFormStep):
         ``pm.sample`` replaces it for each chain.
     """
 
-    name, _roles = "staq_collapsed", State._fields
+    name, _roles = "staq_collapsed", (*State._fields, "shadow")
 
     def __init__(self, vars: Any = None, *, sweeps: int | None = None, **kwargs: Any) -> None:
         self._sweeps = None if sweeps is None else checks.count(sweeps, "sweeps")

@@ -18,8 +18,11 @@ class _Conditional(ClosedFormStep):
 
     @classmethod
     def _plan(cls, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable]) -> list[Move]:
-        (role,) = cls._roles
+        role = cls._roles[0]
         if role == "beta":
+            for own in conjugacy.predictors:
+                if "shadow" in own.variables and len(variables & {own.variables["beta"], own.variables["shadow"]}) == 1:
+                    raise ValueError(f"{own.variables['beta'].name!r} and its shadow are one block; give one step both")
             groups = [
                 ([own for own in conjugacy.added_to(response) if own.variables[role] in variables], response)
                 for response in conjugacy.responses
@@ -34,9 +37,9 @@ class _Conditional(ClosedFormStep):
 
 
 class GaussianBlock(_Conditional):
-    """Step 1: β ~ Normal(P⁻¹ XᵀW(y − ξw), P⁻¹) with P = XᵀWX + I/ζ², for all parts in one block."""
+    """Step 1: β ~ Normal(P⁻¹ XᵀW(y − ξw), P⁻¹) with P = XᵀWX + I/ζ², for all parts and the shadow at once."""
 
-    name, _roles = "staq_gaussian_block", ("beta",)
+    name, _roles = "staq_gaussian_block", ("beta", "shadow")
 
     @staticmethod
     def _draw(rng: Generator, system: System) -> None:
@@ -52,7 +55,7 @@ class GIG(_Conditional):
 
     @staticmethod
     def _draw(rng: Generator, system: System) -> None:
-        hierarchy.draw_zeta2(rng, system.layout.parts, system.priors, system.state, 0, len(system.state.zeta2))
+        hierarchy.draw_zeta2(rng, system.layout, system.priors, system.state, 0, len(system.state.zeta2))
 
 
 class Bernoulli(_Conditional):

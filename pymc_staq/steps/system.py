@@ -8,12 +8,14 @@ import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import LogOddsTransform, LogTransform
 from pytensor.tensor import TensorVariable
-from scipy import special
+from scipy import linalg, special
 
+from pymc_staq.chains.target import kernel_priors, prior_mean_on_rows
 from pymc_staq.kernels.products import residuals
 from pymc_staq.kernels.records import Layout, Priors, Rows, State, Work, allocate
 from pymc_staq.model.conjugacy import offset
 from pymc_staq.model.declared import Predictor, Response
+from pymc_staq.problem.packed import Packed
 from pymc_staq.problem.packing import pack
 from pymc_staq.problem.preparation import joined_priors
 
@@ -61,34 +63,52 @@ class System:
 
     def __init__(self, model: pm.Model, predictors: Sequence[Predictor], response: Response | None) -> None:
         self._problems = [predictor.problem for predictor in predictors]
-        self._bindings, sizes = [], dict.fromkeys(State._fields, 0)
+        self._shadows = [predictor.shadow for predictor in predictors]
         records: list[Predictor | Response] = [*predictors, *([response] if response else [])]
-        for record in records:
-            for role, variable in record.variables.items():
-                self._bindings.append(_bind(model, role, variable, sizes[role]))
-                sizes[role] += variable.type.shape[0] if variable.ndim else 1
+        declared = [pair for record in records for pair in record.variables.items()]
+        self._bindings, sizes = [], dict.fromkeys(State._fields, 0)
+        # The kernels take the shadow as further coefficients, after all of β.
+        for role, variable in sorted(declared, key=lambda pair: pair[0] == "shadow"):
+            field = "beta" if role == "shadow" else role
+            self._bindings.append(_bind(model, role, variable, sizes[field]))
+            sizes[field] += variable.type.shape[0] if variable.ndim else 1
+        self._beta = np.zeros(sizes["beta"])
+        if predictors:
+            sizes["beta"] = len(self.priors.precision)
         self.state = State(*(np.zeros(size, np.int64 if role == "gamma" else float) for role, size in sizes.items()))
 
-        self._mean, self._offset = self.priors.mean if predictors else np.zeros(0), None
+        self._mean, self._offset = np.zeros_like(self._beta), None
+        if predictors:
+            self._mean[: len(self.priors.mean)] = self.priors.mean
         if response is not None:
             self._y, self._response_name = response.values(), response.observed.name
-            power = response.learning_rate * response.weights
-            self.rows = Rows(self._y - self._mean.sum(), power, response.tau, response.shape, response.rate)
             if any(len(problem.y) != len(self._y) for problem in self._problems):
                 raise ValueError(f"a predictor of {self._response_name!r} does not have its {len(self._y)} rows")
+            if predictors:
+                self._y = self._y - prior_mean_on_rows(self.packed, self.priors)
+            power, tilt = response.learning_rate * response.weights, np.zeros(sizes["beta"])
+            self.rows = Rows(self._y.copy(), power, response.tau, response.shape, response.rate, tilt)
             if (rest := offset(response, predictors)) is not None:
                 (rest,) = model.replace_rvs_by_values([rest])
                 self._offset = model.compile_fn(rest, inputs=model.value_vars, on_unused_input="ignore")
 
     @cached_property
+    def packed(self) -> Packed:
+        problems = self._problems
+        terms = [(term, problem.frame) for problem in problems for term in problem.design.terms]
+        packed = problems[0].packed if len(problems) == 1 else pack(terms)
+        each = [
+            np.zeros((own.design.size, 0)) if u is None else u for own, u in zip(problems, self._shadows, strict=True)
+        ]
+        return packed.with_shadow(loadings) if (loadings := linalg.block_diag(*each)).size else packed
+
+    @cached_property
     def layout(self) -> Layout:
-        if len(self._problems) == 1:
-            return self._problems[0].layout
-        return pack((term, problem.frame) for problem in self._problems for term in problem.design.terms)
+        return self.packed.for_sweeps()
 
     @cached_property
     def priors(self) -> Priors:
-        return joined_priors(self._problems)
+        return kernel_priors(self.packed, joined_priors(self._problems))
 
     @cached_property
     def work(self) -> Work:
@@ -96,18 +116,20 @@ class System:
 
     def read(self, point: Point) -> None:
         for role, name, _, place, _, from_point in self._bindings:
-            getattr(self.state, role)[place] = from_point(point[name])
-        self.state.beta[:] -= self._mean
+            (self._beta if role in ("beta", "shadow") else getattr(self.state, role))[place] = from_point(point[name])
+        if self._problems:
+            self.state.beta[:] = self.packed.inward(self._beta - self._mean)
         if self._offset is not None:
-            np.subtract(self._y, self._offset(point) + self._mean.sum(), out=self.rows.y)
+            np.subtract(self._y, self._offset(point), out=self.rows.y)
             if not np.isfinite(self.rows.y).all():
                 raise FloatingPointError(f"your own terms in the quantile of {self._response_name!r} are not finite")
 
     def write(self, point: Point, roles: Iterable[str]) -> None:
         """Put fresh arrays in the point: earlier draws may still refer to the old ones."""
+        beta = self.packed.outward(self.state.beta) + self._mean if "beta" in roles and self._problems else self._beta
         for role, name, dtype, place, to_point, _ in self._bindings:
             if role in roles:
-                values = self.state.beta + self._mean if role == "beta" else getattr(self.state, role)
+                values = beta if role in ("beta", "shadow") else getattr(self.state, role)
                 point[name] = np.asarray(to_point(values[place]), dtype=dtype)
                 if not np.isfinite(point[name]).all():
                     raise FloatingPointError(f"the draw of {name!r} is not finite")

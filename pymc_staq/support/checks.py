@@ -74,3 +74,15 @@ def is_paper(preset: Any) -> bool:
     if preset not in (None, "paper"):
         raise ValueError(f"preset must be None or 'paper', not {preset!r}")
     return preset == "paper"
+
+
+def column_names(**given: Any) -> list[str]:
+    """The columns that `weights`, `sampling_weights`, `time` and `cluster` name."""
+    for argument, value in given.items():
+        if not isinstance(value, str | None):
+            raise ValueError(f"{argument} must be the name of a column, not {type(value).__name__}")
+    if given["weights"] is not None and given["sampling_weights"] is not None:
+        raise ValueError("give weights (frequencies) or sampling_weights (from a survey), not both")
+    if given["time"] is not None and given["time"] == given["cluster"]:
+        raise ValueError(f"time and cluster both name {given['time']!r}; time alone covers the rows at one time")
+    return [value for value in given.values() if value is not None]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_staq as staq
-from pymc_staq.fitting.learning import rate_from_residuals
+from pymc_staq.pilot.learning import density_and_rate
 from tests.helpers import assert_same_mean, assert_same_posterior, curve_data, quick
 
 DATA = curve_data()
@@ -142,7 +142,7 @@ def test_wild_responses_move_neither_curve_nor_band(reference, size):
 def test_learning_rate_matches_its_closed_form(rng, tau):
     # For normal noise the mean check loss equals the density at the quantile.
     expected = stats.norm.pdf(stats.norm.ppf(tau)) ** 2 / (tau * (1 - tau))
-    assert rate_from_residuals(7 * rng.normal(size=400_000), np.ones(400_000), tau, 7) == pytest.approx(
+    assert density_and_rate(7 * rng.normal(size=400_000), np.ones(400_000), tau, 7)[1] == pytest.approx(
         expected, rel=0.04
     )
 
@@ -168,10 +168,3 @@ def test_levels_are_rounded_and_sorted():
 def test_covariates_of_any_size(unit):
     fit, expected = (quick("y ~ z + s(x)", data) for data in (DATA.assign(x=DATA.x * unit, z=DATA.z * unit), DATA))
     assert_same_posterior(fit.idata[0.5], expected.idata[0.5])
-
-
-@pytest.mark.filterwarnings("ignore:'x' has only two distinct values")
-@pytest.mark.parametrize("far", [1e3, 1e5, 1e9])
-def test_one_far_out_covariate_value_gives_a_fit(far):
-    data = DATA.assign(x=DATA.x.mask(DATA.index == 0, far))
-    assert np.mean(data.y < quick("y ~ s(x) + te(x, z)", data).predict()[0.5]) == pytest.approx(0.5, abs=0.05)

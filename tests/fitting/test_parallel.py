@@ -64,7 +64,7 @@ def interrupt_after(monkeypatch, count):
         original(self, amount)
         with lock:
             seen[0] += amount
-            if seen[0] == count:
+            if seen[0] - amount < count <= seen[0]:
                 _thread.interrupt_main()
 
     monkeypatch.setattr(Progress, "advance", advance)

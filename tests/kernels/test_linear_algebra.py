@@ -1,46 +1,81 @@
-"""The sparse shortcuts, against dense NumPy."""
+"""The sparse, banded and dense shortcuts, against plain NumPy."""
+
+import itertools
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from pymc_staq.fitting.starts import start
+from pymc_staq.chains.target import Target
 from pymc_staq.kernels import gaussian, gram, products
-from pymc_staq.kernels.records import CHUNK, Rows, allocate
+from pymc_staq.kernels.records import CHUNK, allocate
+from pymc_staq.problem.packing import pack
 from pymc_staq.problem.preparation import prepare
-from tests.helpers import EVERY_TERM, GRID, mixed_data
+from tests.helpers import EVERY_TERM, GRID, lattice, mixed_data
 
-FORMULAS = [
-    EVERY_TERM,
-    "y ~ 1",
-    "y ~ re(id)",
-    "y ~ lin(x) + lin(z)",
-    "y ~ C(id)*x + s(x, by=z) + fct(g, coding='effect')",
-]
+PAIRS = " + ".join(f"te({a}, {b}, k=4)" for a, b in itertools.combinations(["x", "z", "v"], 2))
+FORMULAS = {
+    "every term": EVERY_TERM,
+    "intercept": "y ~ 1",
+    "random": "y ~ re(id)",
+    "lines": "y ~ lin(x) + lin(z)",
+    "factors": "y ~ C(id)*x + s(x, by=z) + fct(g, coding='effect')",
+    "wide": f"y ~ C(g) + s(x) + s(z, k=4) + s(v) + {PAIRS} + re(id) + lin(day)",
+    "banded field": "y ~ s(x) + mrf(cell) + lin(z) + re(id)",
+}
+GRAPHS = {"every term": {"region": GRID}, "banded field": {"cell": lattice(9)}}
 
 
-@pytest.mark.parametrize("n", [203, 2 * CHUNK + 1])
-@pytest.mark.parametrize("formula", FORMULAS)
-def test_products_and_the_conditional_mean_match_dense_algebra(rng, formula, n):
-    problem = prepare(formula, mixed_data(n), neighbours={"region": GRID} if "mrf" in formula else None)
-    layout, priors, tau = problem.layout, problem.priors, 0.8
-    x = np.hstack([term.dense_design(term.read(problem.frame)) for term in problem.design.terms])
-    state, work = start(problem, tau, rng, in_slab=True), allocate(layout)
-    rows = Rows(problem.y, rng.uniform(0.2, 3, n), tau, 1.0, 1.0)
-    weights = rows.power * state.delta2 * tau * (1 - tau) / (2 * state.w)
-    h = x.T @ (weights * (problem.y - (1 - 2 * tau) / (tau * (1 - tau)) * state.w))
+def problem_of(kind, n):
+    return prepare(FORMULAS[kind], mixed_data(n).assign(cell=np.arange(n) * 7 % 78), neighbours=GRAPHS.get(kind))
+
+
+def dense_design(problem):
+    return np.hstack([term.dense_design(term.read(problem.frame)) for term in problem.design.terms])
+
+
+def test_the_shortcuts_are_taken():
+    assert len(problem_of("wide", 203).packed.layout.dense_columns) > 27
+    assert 1 < problem_of("banded field", 203).packed.layout.penalty.shape[1] < 15
+
+
+def test_field_with_an_island_stays_dense():
+    data = mixed_data(203).assign(cell=np.arange(203) % 82)
+    with pytest.warns(UserWarning, match="islands"):
+        assert prepare("y ~ mrf(cell)", data, neighbours={"cell": lattice(9)}).packed.field is None
+
+
+@pytest.mark.parametrize(("n", "directions", "held"), [(203, 0, 0), (2 * CHUNK + 1, 0, 0), (203, 3, 0), (203, 2, 2)])
+@pytest.mark.parametrize("kind", FORMULAS)
+def test_products_and_the_conditional_mean_match_dense_algebra(rng, kind, n, directions, held):
+    problem, tau, extra = problem_of(kind, n), 0.8, rng.normal(size=(n, held))
+    x, u = dense_design(problem), 0.3 * rng.normal(size=(problem.design.size + held, directions))
+    packed = pack([(term, problem.frame) for term in problem.design.terms], sparse.csr_array(extra) if held else None)
+    v, beta = rng.normal(size=n), rng.normal(size=packed.size)
+    np.testing.assert_allclose(packed.times(beta), np.hstack([x, extra]) @ beta, atol=1e-9)
+    np.testing.assert_allclose(packed.scores(v), v @ np.hstack([x, extra]), atol=1e-9)
+
+    packed, x = packed.with_shadow(u) if directions else packed, np.hstack([x, np.hstack([x, extra]) @ u])
+    target = Target.of(packed, problem.priors, problem.y, rng.uniform(0.2, 3, n), tau, (1.0, 1.0))
+    layout, rows, state = packed.for_sweeps(), target.rows, target.start(rng, in_slab=True)
+    work, weights = allocate(layout), rows.power * state.delta2 * tau * (1 - tau) / (2 * state.w)
+    h = x.T @ (weights * (rows.y - (1 - 2 * tau) / (tau * (1 - tau)) * state.w))
+    precision = np.r_[problem.priors.precision, np.ones(directions)]
+    for placed, zeta2 in zip(problem.design.parts, state.zeta2, strict=True):
+        precision[placed.columns] = 1 / zeta2
+    mean = np.linalg.solve(x.T * weights @ x + np.diag(precision), h)
+
+    def coefficients():
+        return np.r_[target.beta(state) - problem.priors.mean, target.shadow(state)]
 
     for _ in range(2):  # The second round meets used scratch memory.
-        products.residuals(layout, problem.y, state.beta, work)
-        np.testing.assert_allclose(work.residual, problem.y - x @ state.beta, atol=1e-9)
+        before = coefficients()
+        products.residuals(layout, rows.y, state.beta, work)
+        np.testing.assert_allclose(work.residual, rows.y - x @ before, atol=1e-9)
         gram.normal_equations(layout, rows, state, work)
-        np.testing.assert_allclose(np.tril(work.gram), np.tril(x.T * weights @ x), atol=1e-8)
-        np.testing.assert_allclose(work.h, h, atol=1e-7)
-
-        precision = priors.precision.copy()
-        for placed, zeta2 in zip(problem.design.parts, state.zeta2, strict=True):
-            precision[placed.columns] = 1 / zeta2
-        mean = np.linalg.solve(x.T * weights @ x + np.diag(precision), h)
-        before = state.beta.copy()
-        gaussian.factorise(layout, priors, state, work)
+        if packed.field is None and not held:
+            np.testing.assert_allclose(np.tril(work.gram), np.tril(x.T * weights @ x), atol=1e-8)
+            np.testing.assert_allclose(work.h, h, atol=1e-7)
+        gaussian.factorise(layout, target.priors, state, work)
         gaussian.draw_beta(rng, layout, state, work, -1.0)  # A pure reflection through the mean.
-        np.testing.assert_allclose((before + state.beta) / 2, mean, atol=1e-7)
+        np.testing.assert_allclose((before + coefficients()) / 2, mean, atol=1e-7)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_staq.fitting.starts import start
+from pymc_staq.chains.target import Target
 from pymc_staq.kernels import gaussian, gram, slopes
-from pymc_staq.kernels.records import Rows, allocate
+from pymc_staq.kernels.records import allocate
 from pymc_staq.problem.preparation import prepare
 from pymc_staq.problem.prior import slab_probability
 from tests.helpers import mean_and_error
@@ -17,9 +17,10 @@ def test_collapsed_slopes_match_quadrature(rng):
     x = rng.uniform(size=100)
     data = pd.DataFrame({"a": x + 0.02 * rng.normal(size=100), "b": x + 0.02 * rng.normal(size=100)})
     problem = prepare("y ~ lin(a) + lin(b)", data.assign(y=x + 0.4 * rng.normal(size=100)))
-    layout, priors, state = problem.layout, problem.priors, start(problem, 0.5, rng, in_slab=True)
+    target = Target.of(problem.packed, problem.priors, problem.y, problem.weights, 0.5, (1.0, 1.0))
+    layout, priors, state = problem.packed.for_sweeps(), problem.priors, target.start(rng, in_slab=True)
     work, state.w[:], state.delta2[0] = allocate(layout), 1.0, 50.0
-    gram.normal_equations(layout, Rows(problem.y, np.ones(100), 0.5, 1.0, 1.0), state, work)
+    gram.normal_equations(layout, target.rows, state, work)
 
     def in_spike(zeta2):
         spike = 1 - slab_probability(zeta2, priors.a, priors.b, priors.r, 1.0)

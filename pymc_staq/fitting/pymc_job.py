@@ -1,27 +1,24 @@
-"""One call of ``pm.sample``: the unit of work that runs in a thread, a process or on a cluster."""
+"""One call of ``pm.sample``, with the seven steps or NUTS: a unit of work that runs here or on a cluster."""
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
-from pymc.backends import NDArray
 
 from pymc_staq import steps
+from pymc_staq.chains.chain import Tick
 from pymc_staq.fitting.settings import Settings
-from pymc_staq.fitting.starts import start
+from pymc_staq.fitting.sweep_job import Groups
 from pymc_staq.model.standard import standard_model
+from pymc_staq.pilot.settled import Settled
 from pymc_staq.problem.preparation import Problem
 from pymc_staq.results import arviz_versions
-from pymc_staq.steps.system import conversions
 from pymc_staq.support.threads import Shared, one_blas_thread
-
-Groups = dict[str, xr.Dataset]
 
 
 @contextmanager
@@ -50,58 +47,43 @@ class _Turn:
             self.held = wanted
 
 
-def _plain_trace(model: pm.Model, recorded: list[Any]) -> NDArray:
-    """A trace that undoes the transforms in NumPy, so that no PyTensor function is compiled for it."""
-    names = [value.name for value in model.value_vars]
-    sources = [(names.index(model.rvs_to_values[rv].name), conversions(model, rv)[1]) for rv in recorded]
-    return NDArray(
-        model=model,
-        vars=recorded,
-        fn=lambda *point: [from_point(point[index]) for index, from_point in sources],
-        var_shapes={rv.name: rv.type.shape for rv in recorded},
-        var_dtypes={rv.name: rv.dtype for rv in recorded},
-    )
-
-
 @dataclass(frozen=True)
-class Job:
-    """Some chains at one level."""
+class PyMCJob:
+    """All chains at one level."""
 
     problem: Problem
     settings: Settings
     tau: float
-    learning_rate: float
+    settled: Settled
     chains: range
 
     @property
     def iterations(self) -> int:
         return len(self.chains) * (self.settings.tune + self.settings.draws)
 
-    def _arguments(self) -> dict[str, Any]:
-        settings, nuts = self.settings, self.settings.sampler == "nuts"
-        model = standard_model(self.problem, self.tau, self.learning_rate, settings.precision_prior, marginal=nuts)
-        starts = [
-            start(self.problem, self.tau, settings.generator(self.tau, chain, 0), in_slab=chain % 2 == 0)
-            for chain in self.chains
-        ]
-        free = [rv.name for rv in model.free_RVs]
-        initvals = [
-            {name: np.reshape(value, model[name].type.shape) for name, value in own._asdict().items() if name in free}
-            for own in starts
-        ]
-        arguments = {"model": model, "initvals": initvals}
-        if nuts:
-            recorded = [name for name in ("beta", "zeta2", "delta2") if name in model.named_vars]
-            return arguments | {"var_names": recorded, "nuts_sampler": "pymc", "target_accept": 0.9}
-        if settings.sampler == "gibbs":
-            return arguments | {
-                "step": steps.gibbs(model),
-                "var_names": [name for name in free if name != "w"],
-            }
-        trace = _plain_trace(model, [rv for rv in model.free_RVs if rv.name != "w"])
-        return arguments | {"step": steps.Collapsed(model=model, sweeps=settings.sweeps), "trace": trace}
+    def _starts(self, model: pm.Model) -> list[dict[str, np.ndarray]]:
+        target, starts = self.settled.target(self.problem, self.tau, self.settings.precision_prior), []
+        for chain in self.chains:
+            state = target.start(self.settings.generator(self.tau, chain, 0), in_slab=chain % 2 == 0)
+            values = state._asdict() | {"beta": target.beta(state), "shadow": target.shadow(state)}
+            starts.append(
+                {rv.name: values[rv.name].reshape(rv.type.shape) for rv in model.free_RVs if rv.name in values}
+            )
+        return starts
 
-    def run(self, cores: int = 1, tick: Callable[[], None] | None = None) -> Groups | None:
+    def _arguments(self) -> dict[str, Any]:
+        nuts = self.settings.sampler == "nuts"
+        model = standard_model(self.problem, self.tau, self.settled, self.settings.precision_prior, marginal=nuts)
+        arguments = {"model": model, "initvals": self._starts(model)}
+        if nuts:
+            recorded = [name for name in ("beta", "zeta2", "delta2", "shadow") if name in model.named_vars]
+            return arguments | {"var_names": recorded, "nuts_sampler": "pymc", "target_accept": 0.9}
+        return arguments | {
+            "step": steps.gibbs(model),
+            "var_names": [rv.name for rv in model.free_RVs if rv.name != "w"],
+        }
+
+    def run(self, cores: int = 1, tick: Tick | None = None) -> Groups | None:
         """Sample. `tick` is called for each draw, and may raise `KeyboardInterrupt` to keep the draws so far.
 
         Returns None if that left no draw after tuning.
@@ -114,7 +96,7 @@ class Job:
             turn.hold(done == self.iterations)
             try:
                 if tick is not None:
-                    tick()
+                    tick(1)
             except KeyboardInterrupt:
                 turn.hold(True)
                 raise
