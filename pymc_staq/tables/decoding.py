@@ -40,7 +40,7 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or encoding or _wide_encoding(data)
     if encoding:
-        data = _decode(data, encoding).encode()
+        data = _recode(data, encoding)
     _refuse_binary(data)
     if not encoding:
         try:
@@ -65,13 +65,13 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, encoding: str) -> str:
+def _recode(data: bytes, encoding: str) -> bytes:
     try:
-        return data.decode(encoding)
-    except LookupError:
+        return data.decode(encoding).encode()
+    except (LookupError, TypeError):
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as 'utf-8' or 'cp1252'") from None
-    except UnicodeDecodeError as error:
-        line = _line_after(data[: error.start].decode(encoding, "replace"))
+    except UnicodeError as error:
+        line = _line_after(data[: getattr(error, "start", 0)].decode("latin-1"))
         raise ValueError(
             f"line {line} is not valid {encoding}; check the encoding option, or save the file again as UTF-8"
         ) from None

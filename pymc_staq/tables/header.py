@@ -11,7 +11,7 @@ from pymc_staq.tables.numeric import is_number
 # The lines that Campbell Scientific's loggers write below the names.
 _LOGGERS = {"TOA5": 2, "TOACI1": 0}
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[^<>]*[%‰°ºµμ²³€$].*|deg.*|(?:[nmuck]?g|[mck]?m|k?W|mol|l)\b.*|pp[mbt]v?|[hk]?Pa|mbar|kt|kn|kWh|[CFKVsh]"
+    r"[\[(].*[\])]|[^<>]{0,20}[%‰°ºµμ²³€$].*|deg.*|(?:[nmuck]?g|[mck]?m|k?W|mol|l)\b.*|pp[mbt]v?|[hk]?Pa|mbar|kt|kn|kWh|[CFKVsh]"
     r"|mph|min|days?|years?|Avg|Smp|Tot|Min|Max|Std"
 )
 
@@ -111,7 +111,7 @@ def _is_heading(upper: list[str], lower: list[str], data: list[str]) -> bool:
 
 def find_header(head: list[Row], missing: set[str]) -> tuple[int, int]:
     """The positions of the names and of the first observation. `missing` is the user's spellings of that."""
-    if head[0][1][0] in _LOGGERS and len(head) > 1:
+    if head[0][1][0] in _LOGGERS and len(head) > 1 + _LOGGERS[head[0][1][0]]:
         start, first = 1, 2 + _LOGGERS[head[0][1][0]]
     else:
         start = _find_names(head)

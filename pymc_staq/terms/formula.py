@@ -94,9 +94,9 @@ def _as_nested(token: re.Match[str]) -> str:
 def _atom(text: str) -> Argument | Call:
     dot = re.match(r"(\w+)\s*\(\s*\.\s*(,|(?=\)))", text)
     if dot and dot[1] not in ("s", "te"):
-        raise ValueError(f"{text} is not known; {spellings.DOT}")
+        raise ValueError(f"{dot[1]}(.) is not known; {spellings.DOT}")
     node = parse(_COLONS.sub(_as_nested, f"{dot[1]}({text[dot.end() :]}" if dot else text))
-    kind = called(node)
+    kind, text = called(node), " ".join(text.split())
     if not isinstance(node, ast.Call) or kind not in SELECTABLE:
         return _argument(node)
     if len({keyword.arg for keyword in node.keywords}) < len(node.keywords):
@@ -211,7 +211,7 @@ def parse_formula(text: str) -> Formula:
         raise ValueError(f"a formula is one response, '~', and terms, as in 'y ~ s(x)'; got {text[:200]!r}")
     response = atoms.pop(0)
     if isinstance(response, Call) or response.as_factor or response.expression.is_nested:
-        raise ValueError(f"the response must be a numeric column or an expression, not {pieces[0]}")
+        raise ValueError(f"the response must be a numeric column or an expression, not {pieces[0]!r}")
 
     # Equal calls keep separate placeholders, so that the design sees the repeat and refuses it.
     names = [f"v{i if isinstance(atom, Call) else atoms.index(atom)}" for i, atom in enumerate(atoms)]

@@ -90,6 +90,7 @@ def for_call(kind: str, arguments: list[str], options: Mapping[str, Any]) -> str
 
 def for_symbol(symbol: str, before: str, after: str) -> str:
     """For a character that cannot stand between terms, given the formula on either side of it."""
+    before, after = (" ".join(side.split()) for side in (before, after))
     if symbol == "|" and "~" not in before:
         return "the response stands alone; name a column of weights in weights= or sampling_weights="
     if symbol == "|":

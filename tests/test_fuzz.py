@@ -1,0 +1,12 @@
+import random
+
+import pytest
+
+from tests.fuzzing import TARGETS, accepts
+
+
+@pytest.mark.parametrize(("target", "cases"), [("formula", 300), ("table", 300), ("load", 12)])
+def test_bad_input_is_read_or_clearly_refused(tmp_path, target, cases):
+    """tests/benchmarks/fuzz.py runs the same for minutes."""
+    outcomes = {accepts(TARGETS[target](random.Random(seed), tmp_path)[1]) for seed in range(cases)}
+    assert outcomes == {True, False}
