@@ -182,7 +182,9 @@ def _find(
         return None
     chance = weights / weights.sum()
     share, count, itself = np.bincount(place, chance), np.bincount(place, copies), chance**2 @ (1 / copies)
-    often = count.max() >= 5 and share @ share - itself >= OFTEN * (1 - itself)
+    # Among few rows, some pairs are tied by chance; hence three standard errors more.
+    error = np.sqrt(2 * OFTEN) / count.sum()
+    often = count.max() >= 5 and (share @ share - itself) / (1 - itself) >= OFTEN + 3 * error
     heavy = _heavy(share, count)
     if often:
         heavy |= (count >= 5) & (share > 3 * HEAVY)
@@ -222,14 +224,6 @@ def _pieces(copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return pieces.astype(int), pieces < copies
 
 
-def _by_label(index: pd.Index) -> np.ndarray:
-    """The rows in the order of their labels, so that shuffling a table changes nothing."""
-    try:
-        return np.argsort(pd.factorize(index, sort=True)[0], kind="stable")
-    except TypeError:
-        return np.arange(len(index))
-
-
 def spread_ties(
     y: np.ndarray, weights: np.ndarray, response: Expression, frame: pd.DataFrame, *, frequencies: bool
 ) -> Spread:
@@ -244,9 +238,8 @@ def spread_ties(
         return Spread(None, np.arange(len(y)), y, weights)
     lower, upper = ties.cells(y)
     pieces, capped = _pieces(np.where(upper > lower, copies, 1))
-    rows = _by_label(frame.index)
-    source = np.repeat(rows, pieces[rows])
-    turn, weights = _counting(pieces[rows]), (weights / pieces)[source]
+    source = np.repeat(np.arange(len(y)), pieces)
+    turn, weights = _counting(pieces), (weights / pieces)[source]
 
     tied = np.flatnonzero((upper > lower)[source])
     own, chance = source[tied], np.random.default_rng(0).random(len(tied))

@@ -8,10 +8,32 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pymc_staq.results.posterior import Posterior
+from pymc_staq.support import robust
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Term, Values
 
 STREAMS = 2**20
+
+
+def _between_groups(posterior: Posterior, tau: float, beta: np.ndarray, groups: Term) -> float:
+    """The variance between groups of what the other terms leave, by the one-way analysis of variance."""
+    problem, left = posterior.problem, posterior.problem.y.copy()
+    for term, place in problem.design.placed_terms():
+        if term is not groups:
+            raw = beta[place] if term.transform is None else term.transform @ beta[place]
+            left -= term.basis(term.read(problem.frame)) @ raw
+    if posterior.own_terms:
+        left -= posterior.own_terms[tau].mean(axis=(0, 1))
+    weights, members = problem.weights, groups.basis(groups.read(problem.frame))
+    left -= robust.quantile(left, 0.5, weights)
+    left = np.clip(left, *(3 * robust.spread(left, weights) * np.array([-1, 1])))
+    sizes, total = weights @ members, weights.sum()
+    if total <= len(sizes):
+        return 0.0
+    means = (weights * left) @ members / sizes
+    within = weights @ (left - members @ means) ** 2 / (total - len(sizes))
+    between = sizes @ (means - sizes @ means / total) ** 2
+    return (between - (len(sizes) - 1) * within) / (total - sizes @ sizes / total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +51,16 @@ class NewGroups:
         return np.random.default_rng(0).standard_normal(STREAMS + most)
 
     def spread(self, tau: float) -> np.ndarray:
-        """The standard deviation between groups, for each pooled draw."""
-        return np.sqrt(self.posterior.group_variances(tau)[:, self.part])
+        """The standard deviation between groups, for each pooled draw.
+
+        At an outer level a small group has hardly a row beyond its quantile, and ζ falls short of the truth. So the
+        less the level's fit knows of the groups, the more their mean residuals make up for it.
+        """
+        posterior, placed = self.posterior, self.posterior.problem.design.parts[self.part]
+        variances, beta = posterior.group_variances(tau)[:, self.part], posterior.pooled(tau, "beta")
+        unknown = beta[:, placed.columns].var(axis=0).sum() / (beta[:, placed.columns] ** 2).mean(axis=0).sum()
+        lacking = _between_groups(posterior, tau, beta.mean(axis=0), placed.term) - variances.mean()
+        return np.sqrt(variances + min(3 * unknown, 1) * max(lacking, 0))
 
     def add(self, draws: np.ndarray, rows: slice, spread: np.ndarray) -> None:
         """Add the effects to `draws`, which is row × draw. A group's depend on its name alone, whatever the rows."""

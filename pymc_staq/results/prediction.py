@@ -4,14 +4,12 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse, special
 
-from pymc_staq.problem.ties import Ties
 from pymc_staq.results import bands, new_groups, scales
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.support import checks
@@ -39,8 +37,7 @@ class Rows:
 
     def __init__(self, posterior: Posterior, data: pd.DataFrame | None, first: int | None = None) -> None:
         self.posterior, problem = posterior, posterior.problem
-        self.ties: Ties | None = getattr(problem, "ties", None)
-        self._own_on = getattr(posterior, "own_terms_on", None)
+        self.ties, self._own_on = problem.ties, posterior.own_terms_on
         if data is not None and posterior.own_terms and self._own_on is None:
             raise ValueError(
                 "this fit's quantile holds terms of your own, which are not known for new data; "
@@ -68,7 +65,7 @@ class Rows:
     @classmethod
     def asked(cls, posterior: Posterior, data: pd.DataFrame | None) -> "Rows":
         """The rows that a user means. Without `data` they lack the pieces that weighted ties were split into."""
-        ties = getattr(posterior.problem, "ties", None)
+        ties = posterior.problem.ties
         return cls(posterior, data, None if ties is None else ties.rows)
 
     def restore(self, eta: np.ndarray) -> np.ndarray:
@@ -254,7 +251,7 @@ def predict_draws(rows: Rows) -> xr.DataArray:
 
 def observed(posterior: Posterior) -> np.ndarray:
     """The response on the problem's rows, as it was before any ties were spread."""
-    ties = getattr(posterior.problem, "ties", None)
+    ties = posterior.problem.ties
     return posterior.problem.y if ties is None else ties.restore(posterior.problem.y)
 
 

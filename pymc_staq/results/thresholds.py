@@ -16,13 +16,20 @@ LEAST_SPREAD = 0.2
 """No row's spread counts as less than this share of the median one, since fitted quantiles can touch."""
 
 
-def interpolate(quantiles: np.ndarray, levels: np.ndarray, limit: np.ndarray) -> np.ndarray:
-    """1 − F(limit), with F linear between each row's sorted quantiles, and constant outside them."""
+def interpolate(quantiles: np.ndarray, levels: np.ndarray, limit: np.ndarray, bend: int = 0) -> np.ndarray:
+    """1 − F(limit), with F linear between each row's sorted quantiles, and constant outside them.
+
+    With `bend` −1 it is log(1 − F) that is linear, and with 1 log F. Any law with a log-concave density lies between
+    those two.
+    """
     rows, passed = np.arange(len(quantiles)), (quantiles <= limit[:, None]).sum(axis=1)
     below, above = np.maximum(passed - 1, 0), np.minimum(passed, len(levels) - 1)
     start, gap = quantiles[rows, below], quantiles[rows, above] - quantiles[rows, below]
     share = np.clip((limit - start) / np.where(gap > 0, gap, 1), 0, 1)
-    return np.round(1 - (levels[below] + share * (levels[above] - levels[below])), 12)
+    first, second = levels[below], levels[above]
+    if bend < 0:
+        return np.round((1 - first) * ((1 - second) / (1 - first)) ** share, 12)
+    return np.round(1 - (first * (second / first) ** share if bend else first + share * (second - first)), 12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,9 @@ def _tail(posterior: Posterior, side: int) -> Tail:
             f"too few rows to extrapolate from: {count:.0f} lie {where} the fitted level {tau}, and a tail law needs "
             f"{tail_law.FEWEST}; fit a less extreme outer level, or more rows"
         )
+    if dependence := posterior.settled_at(float(tau)).dependence:
+        # Dependent rows pass a quantile in runs, and a run says less about the tail than as many single rows.
+        weights = weights * min(dependence.effective_rows / weights.sum(), 1)
     mass = round(1 - tau if side > 0 else tau, 12)
     return Tail(side, outer, inner, mass, least, tail_law.fit_tail(excess[beyond], weights[beyond]))
 
@@ -106,7 +116,7 @@ def _interval(
     Pairing the levels' draws would not: levels are sampled apart, and their errors would seem to cancel.
     """
     levels, band = np.array(rows.posterior.quantiles), np.sort(rows.band(prob), axis=2)
-    lower, upper = (interpolate(end, levels, limit) for end in band)
+    lower, upper = interpolate(band[0], levels, limit, -1), interpolate(band[1], levels, limit, 1)
     lower[limit > band[0][:, -1]], upper[limit < band[1][:, 0]] = 0, 1
     for tail in tails:
         z = tail.excess(quantiles, limit)

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_staq.support import checks, limits
 from pymc_staq.terms.base import Numeric
 
-CROWDED = 0.12, 0.3
+CROWDED = 0.12, 0.45
 """Knots start to follow the rows when a seventeenth of the range holds the first share of them, and do so by half
 from the second on. Even knots fit a roughly normal covariate at least as well."""
 STEEPEST = 3.0

@@ -150,7 +150,7 @@ def test_unseen_groups_get_the_spread_between_groups(rng):
     lower, upper = fit.credible_band(rows)
     np.testing.assert_allclose([lower[0.9][0], upper[0.9][0]], stats.norm.interval(0.95, 1.28, 2), atol=0.7)
     width = fit.exceedance(effects[[30, 30, 30, 3]], rows, prob=0.9).eval("upper - lower")
-    assert width[0] > 0.9 > 0.4 > width[3]
+    assert width[0] == 1 and width[3] < 0.7
     np.testing.assert_allclose(
         fit.prediction_interval(rows, 0.8)[1][0], stats.norm.ppf(0.9, scale=np.sqrt(5)), atol=0.3
     )

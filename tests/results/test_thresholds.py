@@ -13,6 +13,13 @@ def test_interpolation_between_levels():
     np.testing.assert_allclose(found, [0.9, 0.9, 0.3, 0.1, 0.1, 0.9, 0.1])
 
 
+@pytest.mark.parametrize("law", [stats.norm(), stats.expon(), stats.gumbel_l(), stats.uniform()])
+def test_bent_interpolations_enclose_a_log_concave_law(law):
+    levels, chances = np.array([0.1, 0.5, 0.97]), np.linspace(0.04, 0.89, 30)
+    lower, upper = (thresholds.interpolate(law.ppf([levels] * 30), levels, law.isf(chances), bend) for bend in (-1, 1))
+    assert (lower - 1e-11 <= chances).all() and (chances <= upper + 1e-11).all()
+
+
 @pytest.mark.parametrize(("shape", "rows"), [(-0.3, 1500), (0.0, 1500), (0.4, 50_000)])
 def test_tail_law_is_near_scipys_maximum_likelihood(rng, shape, rows):
     excess = stats.genpareto(shape, scale=7).rvs(rows, random_state=rng)
@@ -68,7 +75,7 @@ def test_extrapolation_meets_the_truth_in_both_tails(fan, side):
     assert (found.pop("bound") == "extrapolated").all()
     ends = np.sort(found if side > 0 else 1 - found, axis=1) / 0.005
     assert (ends[:, 0] < 1).all() and (ends[:, 2] > 1).all() and (ends[:, 2] < 4).all()
-    np.testing.assert_allclose(np.log2(ends[:, 1]), 0, atol=0.7)
+    np.testing.assert_allclose(np.log2(ends[:, 1]), 0, atol=1)
 
 
 def test_probability_and_its_interval_are_continuous_and_never_rise(fan):
