@@ -37,4 +37,5 @@ def _as_flag(found: re.Match[str]) -> str:
 
 
 def reworded(message: str) -> str:
+    message = message.replace("plot_residuals()", "residuals.png")
     return _MENTION.sub(_as_flag, re.sub(r"\b(inclusion|summary|dependence)\(\)", r"\1.csv", message))

@@ -37,6 +37,7 @@ def write_report(fit: "Fit", folder: Path, data: pd.DataFrame | None = None) -> 
         "inclusion": fit.inclusion().reset_index(),
         "summary": fit.summary().reset_index(),
         "effects": _effects(fit),
+        "dependence": fit.dependence().reset_index(),
     }
     plots = {
         "effects": fit.plot_effects,
@@ -44,6 +45,7 @@ def write_report(fit: "Fit", folder: Path, data: pd.DataFrame | None = None) -> 
         "effects_nonlinear": lambda: fit.plot_effects("nonlinear"),
         "inclusion": fit.plot_inclusion,
         "calibration": fit.plot_calibration,
+        "residuals": fit.plot_residuals,
     }
     folder.mkdir(parents=True, exist_ok=True)
     with staged(folder) as scratch:

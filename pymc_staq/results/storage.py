@@ -98,7 +98,7 @@ def _check_whole(posterior: Posterior) -> None:
     expected: list[tuple[Any, Any]] = [(problem.y.shape, (rows,)), (problem.weights.shape, (rows,))]
     expected += [(array.shape, (len(design.parts),)) for array in problem.priors[:-2]]
     expected += [(array.shape, (design.size,)) for array in problem.priors[-2:]]
-    first = columns.select(problem.frame[:1], design.columns)
+    first = columns.select(problem.frame.iloc[:1], design.columns)
     expected += [(term.design(term.read(first)).shape, (1, term.size)) for term in design.terms]
     expected += [(own.shape[2:], (rows,)) for own in posterior.own_terms.values()]
     expected += [(name in problem.frame, True) for name in (problem.time, problem.cluster) if name is not None]

@@ -15,7 +15,7 @@ from tests.helpers import GRID, mixed_data, quick
 
 FORMULA = "y ~ s(x, k=6) + fct(g) + mrf(region)"
 FILES = {"inclusion.csv", "summary.csv", "effects.csv", "fit.nc", "effects.png", "effects_linear.png"}
-FILES |= {"effects_nonlinear.png", "inclusion.png", "calibration.png"}
+FILES |= {"effects_nonlinear.png", "inclusion.png", "calibration.png", "dependence.csv", "residuals.png"}
 
 
 def python(*arguments):
