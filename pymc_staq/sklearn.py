@@ -47,6 +47,10 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     random_state : int, RandomState or Generator, optional
     draws, tune, chains, cores, sweeps, sampler, preset, prior, precision_prior, learning_rate, neighbours
         As for `pymc_staq.fit`.
+    borrow, relative_to, ties, progressbar
+        Likewise.
+    time, cluster, sampling_weights : str, optional
+        Columns of `X`, as for `pymc_staq.fit`. ``s(.)`` leaves them out.
 
     Attributes
     ----------
@@ -73,6 +77,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         precision_prior: tuple[float, float] = (0.001, 0.001),
         learning_rate: float | str | None = None,
         neighbours: Any = None,
+        time: str | None = None,
+        cluster: str | None = None,
+        sampling_weights: str | None = None,
+        borrow: bool | None = None,
+        relative_to: float | None = None,
+        ties: str | None = None,
         progressbar: bool = False,
     ) -> None:
         self.formula = formula
@@ -89,6 +99,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.precision_prior = precision_prior
         self.learning_rate = learning_rate
         self.neighbours = neighbours
+        self.time = time
+        self.cluster = cluster
+        self.sampling_weights = sampling_weights
+        self.borrow = borrow
+        self.relative_to = relative_to
+        self.ties = ties
         self.progressbar = progressbar
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:

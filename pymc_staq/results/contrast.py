@@ -13,7 +13,7 @@ from pymc_staq.terms import columns
 
 
 def contrast(posterior: Posterior, a: Any, b: Any, prob: float) -> pd.DataFrame:
-    names = grid.covariate_columns(posterior).columns
+    names = grid.covariate_names(posterior)
     a, b = columns.as_frame(a), columns.as_frame(b)
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise ValueError(f"a has {len(a):,} rows and b has {len(b):,}; give them as many, or one of them a single row")

@@ -9,8 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_staq.results import contrast, effect, estimates, grid, likelihood, prediction, report, storage, thresholds
-from pymc_staq.results.plots import calibration, centiles, effects, selection
+from pymc_staq.results import (
+    contrast,
+    dependence,
+    effect,
+    estimates,
+    grid,
+    likelihood,
+    prediction,
+    report,
+    storage,
+    thresholds,
+)
+from pymc_staq.results.plots import calibration, centiles, effects, residuals, selection
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.results.prediction import Rows
 from pymc_staq.support import checks
@@ -155,8 +166,6 @@ class Fit:
 
     def dependence(self) -> pd.DataFrame:
         """By level: the effective number of rows, and what was estimated about their dependence."""
-        from pymc_staq.results import dependence
-
         return dependence.table(self._posterior)
 
     def predict(self, data: pd.DataFrame | None = None, *, scale: str | None = None) -> pd.DataFrame:
@@ -305,8 +314,6 @@ class Fit:
 
     def plot_residuals(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the autocorrelation of the residuals' signs, and the share of rows under each quantile along time."""
-        from pymc_staq.results.plots import residuals
-
         return residuals.plot_residuals(self._posterior, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,6 +1,5 @@
 """Rows to ask a fit about: chosen values, with the other covariates held at typical ones."""
 
-import datetime
 import math
 from collections.abc import Mapping, Set
 from typing import Any
@@ -29,20 +28,18 @@ def as_column(values: Any, name: str, dates: bool = False) -> pd.Series:
         _check_size(len(values) if isinstance(values, range) else 0)
         values = sorted(values, key=str) if isinstance(values, Set) else list(values)
     column = pd.Series(values, name=name).reset_index(drop=True) if getattr(values, "ndim", 1) == 1 else None
-    if column is None or (column.dtype == object and not column.map(_is_value).all()):
+    if column is None or (column.dtype == object and not column.map(types.is_scalar).all()):
         raise ValueError(f"{name!r} takes one value or a flat list of values")
     if column.empty:
         raise ValueError(f"{name!r} has no values; give at least one")
     columns.refuse_rows(column, column.isna().to_numpy(), "has a missing value", "leave it out")
-    if dates and not columns.is_date(column) and not types.is_numeric_dtype(column):
-        parsed = pd.to_datetime(column, format="ISO8601", errors="coerce")
-        columns.refuse_rows(column, parsed.isna().to_numpy(), "has no date", "write dates as in '2019-07-31'")
-        return parsed
-    return column
+    return _quantity(column) if dates else column
 
 
-def _is_value(cell: Any) -> bool:
-    return types.is_scalar(cell) or isinstance(cell, datetime.date)
+def _quantity(column: pd.Series) -> pd.Series:
+    """Periods and ISO text as times, and categories as their values."""
+    times = columns.times(column)
+    return columns.values_of(column) if times is None else times
 
 
 def _check_size(rows: int) -> None:
@@ -61,10 +58,18 @@ def crossed(values: Mapping[str, pd.Series]) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(rows))
 
 
+def covariate_names(posterior: Posterior) -> list[str]:
+    """The columns that a prediction needs."""
+    return list(dict.fromkeys(posterior.problem.design.columns))
+
+
 def covariate_columns(posterior: Posterior) -> pd.DataFrame:
-    """The columns that a prediction needs, on the fitted rows."""
-    problem = posterior.problem
-    return problem.frame[list(dict.fromkeys(problem.design.columns))]
+    """Those columns on the fitted rows."""
+    frame, factors = posterior.problem.frame, factor_columns(posterior)
+    chosen = {
+        name: (frame[name] if name in factors else _quantity(frame[name])).array for name in covariate_names(posterior)
+    }
+    return pd.DataFrame(chosen, index=frame.index)
 
 
 def factor_columns(posterior: Posterior) -> set[str]:
@@ -80,7 +85,7 @@ def _median(column: pd.Series, weights: np.ndarray) -> pd.Series:
     middle = column.iloc[order[np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])]]
     if middle.iloc[0] == middle.iloc[1]:
         return middle.iloc[:1]
-    if columns.is_date(column) or types.is_timedelta64_dtype(column):
+    if columns.is_date(column) or columns.is_duration(column):
         return pd.Series([middle.iloc[0] + (middle.iloc[1] - middle.iloc[0]) / 2])
     return pd.Series([columns.numbers(middle).mean()])
 

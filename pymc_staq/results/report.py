@@ -51,7 +51,7 @@ def shortened(table: pd.DataFrame, rows: int) -> tuple[pd.DataFrame, str]:
 
 def _report(posterior: Posterior) -> _Report:
     rates = ", ".join(f"{kappa:.2f} at {tau}" for tau, kappa in posterior.learning_rate.items())
-    ties = getattr(posterior.problem, "ties", None)
+    ties = posterior.problem.ties
     count = len(posterior.problem.y) if ties is None else ties.rows
     heading = [
         f"Additive quantile regression: {posterior.problem.formula}",

@@ -167,3 +167,15 @@ def test_hundreds_of_terms_stay_on_a_page():
     assert len(effects.axes) == 60 and "5 more terms, none of them selected" in effects.get_suptitle()
     assert "x:g[64]" in [ax.get_xlabel() for ax in effects.axes] and "x:g[64]" in repr(fit)
     assert sum(len(ax.get_yticklabels()) for ax in inclusion.axes) == 130
+
+
+def test_calibration_limits_widen_with_dependence():
+    data = curve_data(600).assign(g=np.arange(600) % 30)
+    data["y"] += np.random.default_rng(0).normal(size=30)[data.g]
+    with pytest.warns(UserWarning, match="too few independent rows"):
+        fit = quick("y ~ s(x, k=5)", data, cluster="g", draws=20)
+    figure = fit.plot_calibration()
+    (_, lower), (_, upper) = figure.axes[0].collections[0].get_segments()[0]
+    effective = fit.dependence()["effective_rows"].item()
+    assert effective < 150 and "widened" in figure.get_suptitle()
+    assert upper - lower == pytest.approx(1.96 / np.sqrt(effective), rel=0.15)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 from tests.helpers import curve_data, quick
 
@@ -123,3 +124,34 @@ def test_effect_at_many_values_and_beyond_the_range(mixed_fit):
 def test_effect_refuses(mixed_fit, term, at, message):
     with pytest.raises(ValueError, match=message):
         mixed_fit.effect(term, at=at)
+
+
+@pytest.mark.filterwarnings("error:.*(range|read as days)")
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.period_range("2000-01", periods=61, freq="M"),
+        pd.date_range("2020-03-01", periods=61).astype(str),
+        pd.date_range("2020-03-01", periods=61, freq="25h", tz="Europe/Madrid"),
+        pd.to_timedelta(range(61), unit="h"),
+        pd.Categorical(range(61)),
+    ],
+    ids=["periods", "text", "zoned", "durations", "categories"],
+)
+def test_times_and_their_kin_can_be_asked_about(column):
+    data = curve_data(61).assign(t=column)
+    fit = quick("y ~ s(t, k=4)", data, draws=10, learning_rate=1)
+    np.testing.assert_allclose(fit.predict(fit.grid()), fit.predict(data[30:31]))
+    np.testing.assert_allclose(fit.predict(fit.grid(t=list(column[:2]))), fit.predict(data[:2]))
+    effect = fit.effect("t", at=column[:2])["mean"]
+    assert effect[1] - effect[0] == pytest.approx(fit.contrast(data[1:2], data[:1])["mean"].item())
+    figure = fit.plot_quantiles("t")
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata()[[0, -1]], fit.predict()[0.5].iloc[[0, -1]])
+    pyplot.close(figure)
+
+
+def test_a_new_group_cancels_against_itself_alone(mixed_fit):
+    with pytest.warns(UserWarning, match="'id'"):
+        table = mixed_fit.contrast(mixed_fit.grid(id=[98, 99]), mixed_fit.grid(id=99))
+    width = table.upper - table.lower
+    assert (width[table.row == 0] > 0.01).all() and (width[table.row == 1] < 1e-9).all()

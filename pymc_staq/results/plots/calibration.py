@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_staq.results import grid, prediction
+from pymc_staq.results import dependence, grid, prediction
 from pymc_staq.results.plots import style
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.terms import columns
@@ -62,7 +62,7 @@ def _responses(posterior: Posterior, data: pd.DataFrame | None) -> tuple[pd.Data
     if data is None:
         return problem.frame, prediction.observed(posterior), problem.weights
     response = parse_formula(problem.formula).response
-    frame = columns.select(data, [*response.columns, *grid.covariate_columns(posterior)]).dropna()
+    frame = columns.select(data, [*response.columns, *grid.covariate_names(posterior)]).dropna()
     if frame.empty:
         raise ValueError("data has no row with the response and every covariate")
     return frame, columns.numbers(response.evaluate(frame)), np.ones(len(frame))
@@ -95,7 +95,10 @@ def _along(
 
 def _worth(posterior: Posterior) -> np.ndarray:
     """For each level, how many independent rows one row is worth."""
-    return np.ones(len(posterior.quantiles))
+    if not posterior.problem.structure:
+        return np.ones(len(posterior.quantiles))
+    table = dependence.table(posterior)
+    return np.minimum(table["effective_rows"] / table["rows"], 1).to_numpy()
 
 
 def plot_calibration(posterior: Posterior, data: pd.DataFrame | None, ax: Any) -> "Figure":

@@ -32,7 +32,8 @@ def _sweep(column: pd.Series) -> pd.Series:
     if columns.is_date(column):
         return pd.Series(pd.date_range(ordered.iloc[0], ordered.iloc[-1], periods=4 * POINTS))
     values = columns.numbers(ordered)
-    return pd.Series(np.union1d(np.linspace(values[0], values[-1], POINTS), values[style.spaced(len(values), POINTS)]))
+    values = np.union1d(np.linspace(values[0], values[-1], POINTS), values[style.spaced(len(values), POINTS)])
+    return pd.Series(pd.to_timedelta(values, unit="D") if columns.is_duration(column) else values)
 
 
 def plot_quantiles(posterior: Posterior, x: str, ax: Any) -> "Figure":
@@ -55,8 +56,9 @@ def plot_quantiles(posterior: Posterior, x: str, ax: Any) -> "Figure":
         at = place[codes] + rng.uniform(-0.35, 0.35, len(codes))
         label += ", ranked by quantile" * (len(levels) > style.MOST_LABELS)
     else:
-        marks.curves(own, values, layers, most_bands=9)
-        at = marks.clock(column) if columns.is_date(column) else columns.numbers(column)
+        along, at = (marks.clock(x) if columns.is_date(x) else columns.numbers(x) for x in (values, column))
+        marks.curves(own, along, layers, most_bands=9)
+        label += " (days)" * columns.is_duration(column)
     y = prediction.observed(posterior)
     shown = np.sort(rng.permutation(len(at))[:MOST_ROWS])
     size, alpha = np.clip(8000 / len(shown), 2, 12), np.clip(800 / len(shown), 0.3, 0.8)
