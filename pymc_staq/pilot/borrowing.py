@@ -51,7 +51,7 @@ def inherit(problem: Problem, settled: Settled, run: Run, reference: np.ndarray,
     assert settled.borrowed is not None
     borrowed, packed, rows, size = settled.borrowed, settled.packed(problem), run.target.rows, problem.design.size
     curvature = (settled.learning_rate * run.draws.delta2.mean()) ** 2 * rows.tau * (1 - rows.tau) * problem.weights
-    hessian = np.array([packed.scores(curvature * packed.times(np.eye(1, size, k)[0])) for k in range(size)])
+    hessian = packed.quadratic(lambda x: curvature * x, np.arange(size))
     if (u := settled.shadow) is not None:
         through = hessian @ u
         hessian -= through @ np.linalg.solve(np.eye(u.shape[1]) + u.T @ through, through.T)

@@ -1,6 +1,5 @@
 """U, the shadow's loadings: UUᵀ is what dependence adds to the coefficients' sandwich covariance."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -23,15 +22,10 @@ class Directions:
         if lone > MOST_LEVELS:
             self._columns = np.delete(self._columns, slice(lo, lo + lone))
 
-    def _quadratic(self, middle: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """XᵀMX, one column at a time."""
-        packed, columns = self._packed, self._columns
-        return np.array([packed.scores(middle(packed.times(np.eye(1, packed.size, k)[0])))[columns] for k in columns])
-
     @cached_property
     def _inverse_root(self) -> np.ndarray:
         """B⁺, where √u X = QB."""
-        gram = self._quadratic(lambda column: self._weights * column)
+        gram = self._packed.quadratic(lambda x: self._weights * x, self._columns)
         scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         seen = values > 1e-8 * values[-1]
@@ -40,7 +34,8 @@ class Directions:
     def loadings(self, correlation: Correlation, tau: float, density: float) -> np.ndarray:
         """U = B⁺V √(d τ(1−τ)) / f, for the eigenvalues d and vectors V of Qᵀ√u (R − I) √u Q."""
         u, root = self._weights, self._inverse_root
-        values, vectors = np.linalg.eigh(root.T @ self._quadratic(lambda x: u * correlation.excess(u * x)) @ root)
+        excess = self._packed.quadratic(lambda x: u * np.array([correlation.excess(own) for own in u * x]), self._columns)
+        values, vectors = np.linalg.eigh(root.T @ excess @ root)
         kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]
         result = np.zeros((self._packed.size, len(kept)))
         result[self._columns] = root @ vectors[:, kept] * np.sqrt(values[kept] * tau * (1 - tau)) / density

@@ -1,6 +1,6 @@
 """What residuals say of the noise. `fit` and `ALDMixture` both come here, each with its own pilot's residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Noise:
     spread: float
     structure: Structure
     learning_rate: float | None
+    _directions: dict[Packed, Directions] = field(default_factory=dict, repr=False)
 
     def rate(self, residual: np.ndarray) -> float:
         return self.learning_rate or density_and_rate(residual, self.weights, self.tau, self.spread)[1]
@@ -39,6 +40,6 @@ class Noise:
             return Settled(self.learning_rate or rate)
         psi = np.array([correlation.signs(own, self.weights, self.tau) for own in draws])
         found = correlation.estimate(self.structure, psi)
-        shadow = Directions(packed, self.weights).loadings(found, self.tau, density)
+        shadow = self._directions.setdefault(packed, Directions(packed, self.weights)).loadings(found, self.tau, density)
         report = Dependence.of(found, self.weights, shadow.shape[1])
         return Settled(self.learning_rate or rate, shadow if shadow.size else None, report)

@@ -61,7 +61,7 @@ def _level(
         run = explore(settled.target(problem, tau, plan.precision_prior), length, rng, tick, run)
         beta = run.target.beta(run.draws)
         picked = beta[np.linspace(0, length - 1, few).astype(int)] if problem.structure else []
-        residuals = problem.y - np.array([packed.times(own) for own in (beta.mean(axis=0), *picked)])
+        residuals = problem.y - packed.times(np.array([beta.mean(axis=0), *picked]))
         settled = replace(noise.assess(packed, residuals[0], residuals[1:]), borrowed=borrowed)
     return Pilot(settled, run)
 

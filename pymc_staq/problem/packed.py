@@ -1,6 +1,6 @@
 """A design as the kernels hold it, and the way between their coefficients and the model's."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,8 @@ from pymc_staq.kernels.products import add_rows, add_scores
 from pymc_staq.kernels.records import CHUNK, Basis, Block, Layout, aligned
 from pymc_staq.kernels.simd import LANES
 from pymc_staq.problem.field import Field
+
+CELLS = 500_000
 
 
 def take(basis: Basis, rows: np.ndarray) -> Basis:
@@ -91,21 +93,29 @@ class Packed:
 
     def times(self, beta: np.ndarray) -> np.ndarray:
         """Xβ."""
-        return self.raw_times(self.raw(self.inward(beta)))
+        theta = self.raw(self.inward(beta))
+        return self.raw_times(theta) if theta.ndim == 1 else np.array([self.raw_times(own) for own in theta])
 
     def kernel_scores(self, v: np.ndarray) -> np.ndarray:
         """The gradient of vᵀX(β + Uz) in the kernels' coefficients."""
-        layout = self.layout
-        raw = np.zeros(layout.blocks[-1, 1] + LANES)
-        add_scores(layout.basis, layout.dense_columns, v, np.empty(len(layout.dense_columns)), raw)
-        own = [raw[b.raw_lo : b.raw_hi] if t is None else raw[b.raw_lo : b.raw_hi] @ t for b, t in self._maps()]
-        scores = np.concatenate(own)
-        return np.r_[scores, scores[layout.shadowed] @ layout.shadow]
+        layout, scratch = self.layout, np.empty(len(self.layout.dense_columns))
+        raw = np.zeros((*v.shape[:-1], layout.blocks[-1, 1] + LANES))
+        for own, out in zip(np.atleast_2d(v), np.atleast_2d(raw), strict=True):
+            add_scores(layout.basis, layout.dense_columns, np.ascontiguousarray(own), scratch, out)
+        runs = [(raw[..., block.raw_lo : block.raw_hi], t) for block, t in self._maps()]
+        scores = np.concatenate([run if t is None else run @ t for run, t in runs], axis=-1)
+        return np.concatenate([scores, scores[..., layout.shadowed] @ layout.shadow], axis=-1)
 
     def scores(self, v: np.ndarray) -> np.ndarray:
         """Xᵀv."""
         scores = self.kernel_scores(v)
-        return (scores if self.field is None else self._through(scores, self.field.transform))[: self.size]
+        return (scores if self.field is None else self._through(scores, self.field.transform))[..., : self.size]
+
+    def quadratic(self, middle: Callable[[np.ndarray], np.ndarray], columns: np.ndarray) -> np.ndarray:
+        """XᵀMX for some columns, a few at a time. `middle` multiplies each row of its argument by M."""
+        step = max(CELLS // len(self.layout.basis.dense), 1)
+        units = (1.0 * (columns[lo : lo + step, None] == np.arange(self.size)) for lo in range(0, len(columns), step))
+        return np.vstack([self.scores(middle(self.times(own)))[:, columns] for own in units])
 
     def reshaped(self, stretches: Mapping[int, np.ndarray]) -> "Packed":
         """With the maps of the terms at these positions multiplied by a square matrix each."""

@@ -14,7 +14,8 @@ from pymc_staq.support import robust
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Numeric
 
-FEWEST_ROWS, FEWEST_CLUSTERS = 150, 20
+FEWEST_ROWS, FEWEST_BEYOND, FEWEST_CLUSTERS = 80, 18, 20
+"""With fewer independent rows, in all or beyond the level, their dependence is itself poorly measured."""
 LEAST_SCORE, LEAST_CORRELATION = 3.4, 0.05
 """Unless signs are this clearly autocorrelated, and by this much, a fit that was told nothing does not warn."""
 
@@ -114,11 +115,11 @@ def warning(posterior: Posterior) -> str | None:
     advice = "The bands may be too narrow, and inclusion probabilities too confident; see dependence()"
     if structure.time is None and structure.cluster is not None and structure.cluster.max() < FEWEST_CLUSTERS - 1:
         return f"{structure.cluster.max() + 1} clusters are too few to measure the dependence within them. {advice}"
-    worth = table(posterior)
-    rows, effective = worth.loc[(tau := worth["effective_rows"].idxmin()), ["rows", "effective_rows"]]
-    if effective < min(FEWEST_ROWS, rows / 2):
-        return (
-            f"too few independent rows: at the level {tau}, the {rows:,.0f} rows are worth about {effective:.0f} "
-            f"independent ones. {advice}"
-        )
+    for tau, (rows, effective) in table(posterior)[["rows", "effective_rows"]].iterrows():
+        beyond = effective * min(tau, 1 - tau)
+        if effective < rows / 2 and (effective < FEWEST_ROWS or beyond < FEWEST_BEYOND):
+            return (
+                f"too few independent rows: at the level {tau}, the {rows:,.0f} rows are worth about {effective:.0f} "
+                f"independent ones, with {beyond:.0f} beyond the level. {advice}"
+            )
     return None
