@@ -91,9 +91,10 @@ def _pilots(problem: Problem, settings: Settings, cores: int, progress: Progress
         return pilots
 
     collapsed = settings.sampler == "collapsed"
-    if collapsed:
-        progress.describe("Compiling")
-        compile_kernels(cores, lambda: progress.tick(0))
+    progress.describe("Compiling")
+    compile_kernels(
+        lambda: Settled(1.0).target(problem, 0.5, settings.precision_prior), cores, lambda: progress.tick(0)
+    )
     progress.describe("Pilot runs")
     pace = collapsed and settings.sweeps is None
     pilots = settle(

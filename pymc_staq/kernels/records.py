@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_staq.kernels.handles import by_reference
 from pymc_staq.kernels.simd import LANES
 
 CHUNK = 2048
@@ -38,6 +39,7 @@ class Block(NamedTuple):
     """Its first column in `Basis.dense`, or −1 if it is in slots."""
 
 
+@by_reference
 class Basis(NamedTuple):
     """Some rows of the raw basis R.
 
@@ -50,6 +52,7 @@ class Basis(NamedTuple):
     dense: np.ndarray
 
 
+@by_reference
 class Layout(NamedTuple):
     """The design X = R·T, with R mostly sparse and T block diagonal.
 
@@ -85,6 +88,7 @@ class Layout(NamedTuple):
     """Those rows' coefficients."""
 
 
+@by_reference
 class Priors(NamedTuple):
     """NBPSS constants for each part, then the normal prior of each always-in coefficient (zero elsewhere)."""
 
@@ -99,6 +103,7 @@ class Priors(NamedTuple):
     precision: np.ndarray
 
 
+@by_reference
 class Rows(NamedTuple):
     """The likelihood: the response less any offset, each row's power κu, the level, and δ²'s gamma prior."""
 
@@ -112,6 +117,7 @@ class Rows(NamedTuple):
     loss is in `rate`, and their power in `shape`."""
 
 
+@by_reference
 class Watched(NamedTuple):
     """Rows that are left out of the sweep on the assumption that their residuals keep their signs."""
 
@@ -121,6 +127,7 @@ class Watched(NamedTuple):
     """κu with the assumed sign, or zero for a row that is swept after all."""
 
 
+@by_reference
 class Far(NamedTuple):
     """What it takes to find the rows whose signs have flipped.
 
@@ -136,6 +143,7 @@ class Far(NamedTuple):
     every: Watched
 
 
+@by_reference
 class State(NamedTuple):
     """One point of the chain. `delta2` has length one."""
 
@@ -148,6 +156,7 @@ class State(NamedTuple):
     delta2: np.ndarray
 
 
+@by_reference
 class Work(NamedTuple):
     """One chain's scratch memory. Nothing in it is carried from one call to the next."""
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_staq.kernels.collapse import collapse_part
-from pymc_staq.kernels.compiler import kernel
+from pymc_staq.kernels.compiler import inlined_kernel
 from pymc_staq.kernels.gaussian import draw_beta, factorise
 from pymc_staq.kernels.gram import normal_equations
 from pymc_staq.kernels.hierarchy import draw_zeta2, redraw_hierarchy
@@ -19,7 +19,7 @@ RELAXATION = -0.8
 """Given w, β can move only a little. Reflecting it through its conditional mean nearly doubles each step."""
 
 
-@kernel
+@inlined_kernel
 def sweep(
     rng: Generator,
     layout: Layout,

@@ -34,7 +34,9 @@ class Directions:
     def loadings(self, correlation: Correlation, tau: float, density: float) -> np.ndarray:
         """U = B⁺V √(d τ(1−τ)) / f, for the eigenvalues d and vectors V of Qᵀ√u (R − I) √u Q."""
         u, root = self._weights, self._inverse_root
-        excess = self._packed.quadratic(lambda x: u * np.array([correlation.excess(own) for own in u * x]), self._columns)
+        excess = self._packed.quadratic(
+            lambda x: u * np.array([correlation.excess(own) for own in u * x]), self._columns
+        )
         values, vectors = np.linalg.eigh(root.T @ excess @ root)
         kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]
         result = np.zeros((self._packed.size, len(kept)))

@@ -40,6 +40,8 @@ class Noise:
             return Settled(self.learning_rate or rate)
         psi = np.array([correlation.signs(own, self.weights, self.tau) for own in draws])
         found = correlation.estimate(self.structure, psi)
-        shadow = self._directions.setdefault(packed, Directions(packed, self.weights)).loadings(found, self.tau, density)
+        shadow = self._directions.setdefault(packed, Directions(packed, self.weights)).loadings(
+            found, self.tau, density
+        )
         report = Dependence.of(found, self.weights, shadow.shape[1])
         return Settled(self.learning_rate or rate, shadow if shadow.size else None, report)

@@ -39,7 +39,11 @@ def latent(line, rng):
     daily = [0.5, 0.7, 0.3, 0.9, 0.8, 0.9, 0.95, 0.95]
     if line == "clusters":
         shares = [0.3, 0.5, 0, 0.8, 0.5, 0.8, 1, 1, 0.4]
-        return [np.sqrt(s) * rng.normal(size=60)[site] + np.sqrt(1 - s) * rng.normal(size=ROWS) for s in shares], time, site
+        return (
+            [np.sqrt(s) * rng.normal(size=60)[site] + np.sqrt(1 - s) * rng.normal(size=ROWS) for s in shares],
+            time,
+            site,
+        )
     if line == "panel":
         time, site = time % 300, time // 300
         own = [np.concatenate([series(rng, rho, 300) for _ in range(4)]) for rho in [*daily, 0.6]]
@@ -88,7 +92,11 @@ if __name__ == "__main__":
             data, truth = simulate(line, seed)
             for tau in arguments.levels:
                 told = scores(data.sample(frac=1, random_state=seed), truth, tau, seed, **LINES[line])
-                ignored = scores(data.assign(u=data.u.round()), truth, tau, seed, weights="u" if line == "survey" else None)
+                ignored = scores(
+                    data.assign(u=data.u.round()), truth, tau, seed, weights="u" if line == "survey" else None
+                )
                 del ignored["found"], ignored["effective rows"]
                 rows.append({"τ": tau, "rows": line} | told | {f"untold: {key}": own for key, own in ignored.items()})
-    print(markdown(pd.DataFrame(rows).groupby(["τ", "rows"], sort=False).mean().sort_index(level=0, sort_remaining=False)))
+    print(
+        markdown(pd.DataFrame(rows).groupby(["τ", "rows"], sort=False).mean().sort_index(level=0, sort_remaining=False))
+    )
