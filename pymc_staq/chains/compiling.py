@@ -7,7 +7,7 @@ If it fails, or there is no cache, this process compiles them itself when it get
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -21,6 +21,9 @@ from pymc_staq.chains.target import Target
 from pymc_staq.kernels.compiler import is_cached
 from pymc_staq.kernels.records import allocate
 from pymc_staq.kernels.thinning import record_draws
+
+Call = tuple[str, str, tuple[Any, ...]]
+"""A kernel's module, name and signature."""
 
 _THEIRS = (
     "gram.normal_equations layout rows state work",
@@ -40,6 +43,7 @@ _OURS = (
     "rescale.trade_slopes rng layout priors rows state work int",
     "collapse.collapse_part rng layout priors state work int",
 )
+_WHOLE = "thinning.record_draws rng layout priors rows far state work int bool int matrix counts"
 _HELPER = """
 import importlib, pickle, sys
 sys.path[:] = pickle.load(sys.stdin.buffer)
@@ -48,37 +52,40 @@ for module, name, signature in pickle.load(sys.stdin.buffer):
 """
 
 
-def calls(target: Target) -> list[list[tuple[str, str, tuple[Any, ...]]]]:
-    """Each half's kernels: module, name and signature."""
+def _calls(target: Target, lines: Iterable[str]) -> list[Call]:
     band, rng = Band.whole(target.subset(np.arange(2))), np.random.default_rng(0)
     examples = {"layout": band.layout, "priors": target.priors, "rows": band.rows, "far": band.far, "rng": rng}
-    examples |= {"state": band.target.start(rng, in_slab=True), "work": allocate(band.layout)}
-    kinds = {name: typeof(own) for name, own in (examples | {"vector": np.zeros(1), "float": 1.0, "int": 1}).items()}
-    halves = [[line.replace(".", " ").split() for line in half] for half in (_THEIRS, _OURS)]
-    return [
-        [(f"pymc_staq.kernels.{m}", f, tuple(kinds[own] for own in rest)) for m, f, *rest in half] for half in halves
-    ]
+    examples |= {"state": band.target.start(rng, in_slab=True), "work": allocate(band.layout), "vector": np.zeros(1)}
+    examples |= {"float": 1.0, "int": 1, "bool": True, "matrix": np.zeros((1, 1)), "counts": np.zeros(2, np.int64)}
+    words = [line.replace(".", " ").split() for line in lines]
+    return [(f"pymc_staq.kernels.{m}", f, tuple(typeof(examples[own]) for own in rest)) for m, f, *rest in words]
 
 
-def compile_kernels(target: Callable[[], Target], cores: int, tick: Callable[[], None]) -> None:
-    """`target` makes any target. `tick` is called between kernels."""
-    is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if cores < 2 or not is_python or record_draws.signatures or is_cached(record_draws) is not False:
-        return
-    (theirs, ours), quiet = calls(target()), subprocess.DEVNULL
-    with (
-        suppress(OSError, subprocess.TimeoutExpired),
-        subprocess.Popen(
-            [sys.executable, "-P", "-c", _HELPER], stdin=subprocess.PIPE, stdout=quiet, stderr=quiet
-        ) as helper,
-    ):
+def _compile(calls: list[Call], tick: Callable[[], None]) -> None:
+    for module, name, signature in calls:
+        getattr(import_module(module), name).compile(signature)
+        tick()
+
+
+def _compile_halves(target: Target, tick: Callable[[], None]) -> None:
+    command, quiet = [sys.executable, "-P", "-c", _HELPER], subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet) as helper:
         try:
             assert helper.stdin is not None
-            helper.stdin.write(pickle.dumps(sys.path) + pickle.dumps(theirs))
+            helper.stdin.write(pickle.dumps(sys.path) + pickle.dumps(_calls(target, _THEIRS)))
             helper.stdin.close()
-            for module, name, signature in ours:
-                getattr(import_module(module), name).compile(signature)
-                tick()
+            _compile(_calls(target, _OURS), tick)
             helper.wait(60)
         finally:
             helper.kill()
+
+
+def compile_kernels(make_target: Callable[[], Target], cores: int, tick: Callable[[], None]) -> None:
+    """Compile the sweep, or load it from the cache. Any target serves. `tick` is called between kernels."""
+    if record_draws.signatures:
+        return
+    target, is_python = make_target(), Path(sys.executable or "").name.lower().startswith("python")
+    if cores > 1 and is_python and is_cached(record_draws) is False:
+        with suppress(OSError, subprocess.TimeoutExpired):
+            _compile_halves(target, tick)
+    _compile(_calls(target, [_WHOLE]), tick)

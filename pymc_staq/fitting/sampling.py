@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,10 +92,9 @@ def _pilots(problem: Problem, settings: Settings, cores: int, progress: Progress
         return pilots
 
     collapsed = settings.sampler == "collapsed"
-    progress.describe("Compiling")
-    compile_kernels(
-        lambda: Settled(1.0).target(problem, 0.5, settings.precision_prior), cores, lambda: progress.tick(0)
-    )
+    if collapsed or settings.plan.needs_runs(problem):
+        progress.describe("Compiling")
+        compile_kernels(partial(Settled(1.0).target, problem, 0.5, (1.0, 1.0)), cores, partial(progress.tick, 0))
     progress.describe("Pilot runs")
     pace = collapsed and settings.sweeps is None
     pilots = settle(

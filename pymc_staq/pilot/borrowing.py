@@ -8,10 +8,16 @@ from pymc_staq.pilot.runs import Run
 from pymc_staq.pilot.settled import Borrowed, Settled
 from pymc_staq.problem.design_priors import elicited
 from pymc_staq.problem.preparation import Problem
+from pymc_staq.terms.design import PlacedPart
 
 EMPHASIS = 10.0
 INHERITED_DRAWS = 251
 """A prime, so that they do not fall into step with the chains."""
+
+
+def has_shape(placed: PlacedPart) -> bool:
+    """Only curves and surfaces borrow. Among levels and regions, the prior must treat a new one like the others."""
+    return placed.part.name in ("nonlinear", "interaction") and placed.part.size > 1
 
 
 def borrow_shapes(problem: Problem, at_median: np.ndarray) -> Borrowed | None:
@@ -22,7 +28,7 @@ def borrow_shapes(problem: Problem, at_median: np.ndarray) -> Borrowed | None:
     shapes, changed = np.zeros(problem.design.size), []
     for j, placed in enumerate(problem.design.parts):
         draws = at_median[:, placed.columns]
-        if placed.part.name in ("nonlinear", "interaction") and placed.part.size > 1 and draws.any():
+        if has_shape(placed) and draws.any():
             mean = draws.mean(axis=0) / np.sqrt(np.mean(draws**2))
             shapes[placed.columns] = mean * np.sqrt(EMPHASIS / (1 + np.sqrt(1 + EMPHASIS * mean @ mean)))
             changed.append(j)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_staq.chains.band import SPREAD_DRAWS
 from pymc_staq.chains.chain import Tick
-from pymc_staq.pilot.borrowing import borrow_shapes, centred_on, inherit
+from pymc_staq.pilot.borrowing import borrow_shapes, centred_on, has_shape, inherit
 from pymc_staq.pilot.noise import ROUNDS, Noise
 from pymc_staq.pilot.pace import choose_sweeps
 from pymc_staq.pilot.runs import Run, explore
@@ -28,6 +28,13 @@ class Plan:
     precision_prior: tuple[float, float]
     borrow: bool = False
     relative_to: float | None = None
+
+    def borrows(self, problem: Problem) -> bool:
+        return self.borrow and any(map(has_shape, problem.design.parts))
+
+    def needs_runs(self, problem: Problem) -> bool:
+        """Whether anything in the posterior is left for a pilot to settle."""
+        return bool(self.borrows(problem) or problem.structure or self.learning_rate is None or self.relative_to)
 
 
 class Pilot(NamedTuple):
@@ -80,10 +87,8 @@ def settle(
 
     If `runs`, every level gets a run, and if `pace`, its sweeps too. `each` maps over the levels.
     """
-    levels, reference = list(levels), plan.relative_to
-    curved = any(placed.part.name in ("nonlinear", "interaction") for placed in problem.design.parts)
-    borrow = plan.borrow and curved
-    if not (runs or borrow or problem.structure or plan.learning_rate is None or reference is not None):
+    levels, reference, borrow = list(levels), plan.relative_to, plan.borrows(problem)
+    if not (runs or plan.needs_runs(problem)):
         return dict.fromkeys(levels, Pilot(Settled(plan.learning_rate or 1.0)))
 
     with one_blas_thread:
