@@ -11,8 +11,8 @@ import pandas as pd
 import pymc_staq as staq
 from pymc_staq.cli import simulate
 from pymc_staq.cli.flags import reworded
+from pymc_staq.cli.folder import write_report
 from pymc_staq.cli.predictions import prediction_table
-from pymc_staq.cli.report import write_report
 from pymc_staq.cli.writing import write_csv
 from pymc_staq.support.atomic import staged
 from pymc_staq.tables.reading import read_with_zones

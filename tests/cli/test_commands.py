@@ -6,12 +6,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import pymc_staq as staq
 from pymc_staq.cli import commands, main
 from pymc_staq.cli.flags import reworded
 from pymc_staq.support.messages import warn
-from tests.helpers import GRID, mixed_data, quick
+from tests.helpers import GRID, curve_data, mixed_data, quick
 
 FORMULA = "y ~ s(x, k=6) + fct(g) + mrf(region)"
 FILES = {"inclusion.csv", "summary.csv", "effects.csv", "fit.nc", "effects.png", "effects_linear.png"}
@@ -46,6 +47,20 @@ def test_fit_writes_its_tables_and_plots(folder):
     np.testing.assert_allclose(pd.read_csv(out / "inclusion.csv")[["0.2", "0.8"]], fit.inclusion())
     np.testing.assert_allclose(effects.query("term == 'x' and part == 'total'")["mean"], fit.effect("x")["mean"])
     assert set(effects.query("term == 'g'")["value"]) == {"'=1+1", "'@año", "'-c"}
+
+
+def test_dots_and_times_in_an_agencys_file(tmp_path, capsys, monkeypatch):
+    data = curve_data(200).assign(w=np.cos(np.arange(200)), day=pd.date_range("2020", periods=200))
+    data = data.assign(y=(data.y + 9 * (data.x - 0.5) * (data.z - 0.5)).mask(data.index < 3, -999))
+    names, rows = data.to_csv(index=False).split("\n", 1)
+    (tmp_path / "a.csv").write_text(f"{names}\nm/s,C,ppb,%,\n{rows}End\n")
+    for plot in ("plot_effects", "plot_inclusion", "plot_calibration", "plot_residuals"):
+        monkeypatch.setattr(staq.Fit, plot, lambda *_, **_options: Figure((1, 1)))
+    flags = "--time day --na-values -999 --draws 100 --chains 1 --seed 1 --quiet --out"
+    assert main(["fit", str(tmp_path / "a.csv"), "y ~ s(.) + te(.)", *flags.split(), str(tmp_path)]) == 0
+    assert set(pd.read_csv(tmp_path / "effects.csv")["term"]) == {"x", "z", "w", "x:z"}
+    assert pd.read_csv(tmp_path / "dependence.csv")["rows"].tolist() == [197]
+    assert "leaves out 2 surfaces" in capsys.readouterr().out
 
 
 def test_predict_in_a_new_process(folder):
@@ -192,7 +207,7 @@ def test_errors_are_one_line(folder, monkeypatch, capsys, arguments, message):
 
 
 def test_failed_run_leaves_earlier_output(folder, monkeypatch):
-    def fail(_fit):
+    def fail(_fit, **_options):
         raise OSError("disk full")
 
     before = {path: path.read_bytes() for path in (folder / "out").iterdir()}
