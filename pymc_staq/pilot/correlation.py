@@ -65,7 +65,8 @@ class Lagged(NamedTuple):
 
     def fades_at(self, first: int) -> int | None:
         """The first lag from `first` on whose correlation and the next one's sum to under a standard error."""
-        lags = first + np.flatnonzero(self.pairs[first:])
+        # A lag that only a few stray rows have says too little to end on.
+        lags = first + np.flatnonzero(self.pairs[first:] > self.pairs[1:].max(initial=0) / 10)
         faded = self.correlation[lags[:-1]] + self.correlation[lags[1:]] < self.pairs[lags[:-1]] ** -0.5
         return int(lags[faded.argmax()]) if faded.any() else None
 
@@ -110,11 +111,12 @@ def _time_step(time: np.ndarray, groups: np.ndarray) -> float:
     return max(float(np.quantile(gaps, 0.5, method="lower")), float(time.max()) * 2.0**-50)
 
 
-def _spans(bins: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    first, last = np.full(groups.max() + 1, bins.max()), np.zeros(groups.max() + 1, dtype=np.int64)
-    np.minimum.at(first, groups, bins)
-    np.maximum.at(last, groups, bins)
-    return np.maximum(last - first, 0)
+def _spans(bins: np.ndarray, groups: np.ndarray) -> tuple[int, int]:
+    """The longest time that a group spans, and the time that all were observed for, without their few longest gaps."""
+    order = np.lexsort([bins, groups])
+    gaps = np.diff(bins[order]) * (np.diff(groups[order]) == 0)
+    fifth_longest = np.sort(gaps[gaps > 0])[-5:].min(initial=gaps.max())
+    return int(np.bincount(groups[order][1:], gaps).max()), int(np.minimum(gaps, fifth_longest).sum())
 
 
 def _lagged(lines: Sequence[Line], psi: np.ndarray) -> list[Lagged]:
@@ -146,10 +148,9 @@ def estimate(structure: Structure, psi: np.ndarray, least_lags: int = FIRST_LAGS
         kinds, whole, enough = _lagged(lines, psi), [], True
         for kind, grouping, first in zip(kinds, groupings, (1, 0), strict=False):
             # Beyond a third of the time that was observed, too few independent pairs are left.
-            spans = _spans(np.unique(bins, return_inverse=True)[1] if grouping is together else bins, grouping)
-            most, faded = int(min(spans.sum() // 3, spans.max())), kind.fades_at(first)
-            whole.append(max(most if faded is None else min(faded, most), first))
-            enough &= lags >= min(2 * whole[-1], bins.max() if grouping is together else spans.max())
+            (longest, observed), faded = _spans(bins, grouping), kind.fades_at(first)
+            whole.append(max(min(observed // 3, longest, longest if faded is None else faded), first))
+            enough &= lags >= min(2 * whole[-1], longest)
         if enough:
             break
         lags *= 4

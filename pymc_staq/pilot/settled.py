@@ -79,11 +79,15 @@ class Settled:
     """U: the rows see β + Uz, with z standard normal."""
     dependence: Dependence | None = None
     borrowed: Borrowed | None = None
+    held: np.ndarray | None = None
+    """Row × column: the user's own terms, linearised. The last rows of `shadow` reach the rows through these."""
 
     def suits(self, problem: Problem) -> bool:
         """Whether the arrays have that problem's shapes. The kernels check no bounds."""
         size, shadow, own = problem.design.size, self.shadow, self.borrowed
         found = [shadow is None or (shadow.ndim == 2 and len(shadow) >= size)]
+        if self.held is not None:
+            found.append(shadow is not None and self.held.shape == (len(problem.y), len(shadow) - size))
         if own is not None:
             found += [a.shape == b.shape for a, b in zip(own.priors, problem.priors, strict=True)]
             found += [own.shapes.shape == (size,), own.inherited is None or own.inherited.shape[1:] == (size,)]

@@ -14,7 +14,7 @@ from pymc_staq.problem.packed import Packed
 from pymc_staq.terms.base import Term
 
 MANY_SLOTS = 10
-"""Terms that fill their slots anyway become dense columns, if together they would take this many."""
+"""Terms that are no sparser in their raw basis than whitened become dense columns, if together they would take this many."""
 STRONG_CORRELATION = 0.7
 """From here on, either of two columns explains half of the other's variance."""
 
@@ -108,10 +108,8 @@ def windows(bases: Iterable[sparse.csr_array], rows: int) -> tuple[np.ndarray, n
 
 def _choose(samples: list[Piece]) -> tuple[set[int], int | None, Field | None]:
     """Which pieces become dense columns, which one is the lone part, and its field if it is one."""
-    counts = [len(list(_slots(own.basis))) for own in samples]
-    full = {i for i, own in enumerate(samples) if own.transform is not None and own.size <= LANES * counts[i]}
-    full = {i for i in full if np.diff(samples[i].basis.indptr).min() > 0}
-    dense = full if sum(counts[i] for i in full) >= MANY_SLOTS else set()
+    full = {i for i, own in enumerate(samples) if own.basis.nnz > 0.9 * own.size * own.basis.shape[0]}
+    dense = full if sum(len(list(_slots(samples[i].basis))) for i in full) >= MANY_SLOTS else set()
     for i in sorted(range(len(samples)), key=lambda i: -samples[i].size):
         own = samples[i]
         if own.transform is None:

@@ -24,7 +24,10 @@ def _labelled(posterior: Posterior, tau: float, values: np.ndarray) -> xr.DataAr
 
 def _as_rows_see_it(posterior: Posterior, tau: float) -> np.ndarray:
     """The likelihood's own location, which holds the shadow, as chain × draw × row."""
-    return Rows(replace(posterior, with_shadow=True), None).all_draws(tau)
+    eta, settled = Rows(replace(posterior, with_shadow=True), None).all_draws(tau), posterior.settled_at(tau)
+    if settled.shadow is not None and settled.held is not None:
+        eta += posterior.draws(tau, "shadow") @ (settled.held @ settled.shadow[posterior.problem.design.size :]).T
+    return eta
 
 
 def log_likelihood(posterior: Posterior, tau: float) -> xr.DataArray:

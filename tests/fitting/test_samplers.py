@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_staq as staq
-from tests.helpers import GRID, assert_same_mean, assert_same_posterior, mixed_data, quick, slab_draws
+from tests.helpers import GRID, assert_same_mean, assert_same_posterior, curve_data, mixed_data, quick, slab_draws
 
 # A mild spike keeps the seven steps mixing, so that their Monte Carlo error can be trusted.
 OPTIONS = {"learning_rate": 0.5, "prior": staq.NBPSS(alpha=0.25, c=0.2), "neighbours": {"region": GRID[:12]}}
@@ -34,6 +34,22 @@ def test_sampler_agrees_with_the_collapsed_sweep(data, collapsed, sampler, draws
     labels = [list(fit.idata[0.75]["posterior"]["coefficient"].values) for fit in (other, collapsed)]
     assert labels[0] == labels[1]
     assert np.abs(other.predict() - collapsed.predict()).max().item() < 0.06
+
+
+@pytest.mark.filterwarnings("ignore:too few independent rows")
+@pytest.mark.parametrize(("sampler", "draws"), [("gibbs", 8000), ("nuts", 1000)])
+def test_samplers_agree_on_dependent_rows_and_a_borrowed_prior(sampler, draws):
+    data = curve_data(150).assign(t=np.arange(150), z=np.sin(np.arange(150) / 9))
+    data["y"] += 0.6 * np.sin(data.t / 4)
+    options = {"time": "t", "relative_to": 0.5, "prior": OPTIONS["prior"]}
+    own, other = (
+        quick("y ~ s(x, k=5) + s(z, k=4)", data, 0.75, **options, **more)
+        for more in ({"draws": 4000}, {"sampler": sampler, "draws": draws, "tune": 400})
+    )
+    assert own.idata[0.75]["posterior"].sizes["direction"] > 1
+    assert_same_posterior(other.idata[0.75], own.idata[0.75], ("beta", "zeta2", "delta2", "shadow"))
+    a, b = (fit.predict_draws(data[:5])[0].to_numpy() for fit in (own, other))
+    assert_same_mean(np.abs(a - b.mean(axis=1)), np.abs(b - b.mean(axis=1)))
 
 
 def test_weights_act_as_repeated_rows(data, collapsed):

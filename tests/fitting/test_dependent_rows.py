@@ -1,0 +1,162 @@
+"""`time=`, `cluster=` and `sampling_weights=`, as a user meets them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import signal, stats
+
+import pymc_staq as staq
+from tests.helpers import EVERY_TERM, GRID, curve_data, mixed_data, quick
+
+pytestmark = pytest.mark.filterwarnings("ignore:too few independent rows", "ignore:12 clusters are too few")
+
+
+def series(n, rho, seed=0):
+    rng = np.random.default_rng(seed)
+    noise, slow = signal.lfilter([1], [1, -rho], rng.normal(size=n)), np.sin(np.arange(n) / 40)
+    return pd.DataFrame({"y": noise * np.sqrt(1 - rho**2), "slow": slow, "fast": rng.normal(size=n), "t": np.arange(n)})
+
+
+DAYS = series(600, 0.7)
+
+
+def sd(fit):
+    return fit.summary()["sd"].droplevel("tau")
+
+
+def messages(*arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        quick(*arguments, **options)
+    return [str(own.message) for own in caught if "converged" not in str(own.message)]
+
+
+def test_only_persistent_directions_widen_and_by_the_closed_form():
+    data = series(6000, 0.7)
+    told = quick("y ~ slow + fast", data.sample(frac=1, random_state=0), time="t", draws=1500)
+    # The signs of a Gaussian pair have the correlation 2 arcsin(ρ) / π.
+    inflation = 1 + 4 / np.pi * np.arcsin(0.7 ** np.arange(1, 99)).sum()
+    independent = 0.5 / stats.norm.pdf(0) / np.sqrt(6000) / np.array([1, data.slow.std(), 1])
+    np.testing.assert_allclose(sd(told), independent * np.sqrt([inflation, inflation, 1]), rtol=0.15)
+    row = told.dependence().loc[0.5]
+    assert row.effective_rows == pytest.approx(6000 / inflation, rel=0.15)
+    assert row.lag_one == pytest.approx(2 / np.pi * np.arcsin(0.7), abs=0.03)
+
+
+def test_clusters_of_copies_count_once():
+    once = curve_data(150).assign(y=lambda own: own.y - np.cos(2 * np.pi * own.x), site=[f"s{i}" for i in range(150)])
+    copies = quick("y ~ x", pd.concat([once] * 6), cluster="site", draws=1500)
+    np.testing.assert_allclose(sd(copies), sd(quick("y ~ x", once, draws=1500)), rtol=0.25)
+    assert copies.dependence().loc[0.5, ["clusters", "effective_rows"]].tolist() == pytest.approx([150, 150], rel=0.02)
+
+
+HOURS = pd.date_range("2021-10-20", periods=600, freq="h", tz="Europe/Madrid")
+CLOCKS = {
+    "zoned, over a clock change": HOURS,
+    "naive": HOURS.tz_convert(None),
+    "text": HOURS.map(pd.Timestamp.isoformat),
+    "periods": pd.period_range("1990-01", periods=600, freq="D"),
+    "nanoseconds": 1_600_000_000_000_000_000 + np.arange(600),
+    "years": 1990 + np.arange(600) / 365.25,
+    "durations": pd.to_timedelta(np.arange(600), unit="m"),
+}
+
+
+@pytest.mark.parametrize("kind", CLOCKS)
+def test_any_clock_gives_the_same_fit(kind):
+    fit, expected = (quick("y ~ slow", own, time="t", draws=10) for own in (DAYS.assign(t=CLOCKS[kind]), DAYS))
+    pd.testing.assert_frame_equal(fit.dependence().drop(columns="step"), expected.dependence().drop(columns="step"))
+    pd.testing.assert_frame_equal(fit.predict(), expected.predict())
+    pyplot.close(fit.plot_residuals())
+
+
+def test_rows_without_a_time_are_dropped_aloud_and_new_rows_need_none():
+    with pytest.warns(UserWarning, match=r"dropped 2 of 600 rows.*t: 2"):
+        fit = quick("y ~ slow", DAYS.assign(t=HOURS.where(DAYS.t > 1)), time="t", draws=10)
+    assert fit.predict(DAYS[["slow"]]).notna().all(axis=None)
+    assert fit.dependence()["step"].item() == pd.Timedelta("1h")
+
+
+@pytest.mark.parametrize("told", [{"time": "day"}, {"cluster": "id"}, {"time": "day", "cluster": "site"}], ids=str)
+def test_every_term_with_weights_and_saving(tmp_path, told):
+    data = mixed_data(300).assign(site=np.r_[np.arange(299) % 4, 9], u=np.arange(300) % 3)
+    data["y"] += np.sin(data.day) + 0.5 * np.sin(data.id * 3) * (data.x - 0.5)
+    fit = quick(EVERY_TERM, data, 0.8, neighbours={"region": GRID}, weights="u", draws=30, **told)
+    fit.save(tmp_path / "fit.nc")
+    loaded = staq.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.dependence(), fit.dependence())
+    assert repr(loaded) == repr(fit) and "Rows may be dependent" in repr(fit)
+    assert len(loaded.plot_residuals().axes) == 2
+    pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:LOO is unreliable")
+def test_likelihood_sees_the_shadow_and_predictions_do_not():
+    fit = quick("y ~ slow", DAYS, 0.7, time="t", draws=300)
+    posterior, loadings = fit.idata[0.7]["posterior"], fit._posterior.settled[0.7].shadow
+    x = np.column_stack([np.ones(600), (DAYS.slow - DAYS.slow.mean()) / DAYS.slow.std(ddof=0)])
+    beta, z, delta2 = (posterior[name].to_numpy()[0] for name in ("beta", "shadow", "delta2"))
+    np.testing.assert_allclose(fit.predict_draws()[0, 0], beta @ x.T, atol=1e-9)
+    fit.compute_log_likelihood()
+    residual = DAYS.y.to_numpy() - (beta + z @ loadings.T) @ x.T
+    expected = np.log(0.21 * delta2[:, None]) - delta2[:, None] * residual * (0.7 - (residual < 0))
+    np.testing.assert_allclose(fit.idata[0.7]["log_likelihood"]["y"][0], expected, atol=1e-9)
+    fit.sample_posterior_predictive(1)
+    assert np.isfinite(fit.loo(0.7).se) and "shadow" in fit.models[0.7].named_vars
+    assert "shadow" in staq.build_model("y ~ slow", DAYS, 0.7, time="t").named_vars
+
+
+def test_fit_that_was_told_nothing_warns_once():
+    (message,) = messages("y ~ s(slow)", DAYS, [0.5, 0.9])
+    assert "time=" in message
+    assert not messages("y ~ s(slow)", series(600, 0), [0.5, 0.9])
+    assert not messages("y ~ s(slow)", DAYS, 0.5, time="t")
+    # A trend in the model does not hide it.
+    assert "time=" in messages("y ~ s(t)", DAYS)[0]
+
+
+@pytest.mark.parametrize(("formula", "by"), [("y ~ s(x)", "x"), ("y ~ x", "x"), ("y ~ s(x)", "y")])
+def test_sorted_rows_do_not_set_the_warning_off(formula, by):
+    assert not messages(formula, curve_data(2000).sort_values(by), [0.5, 0.9], draws=50)
+
+
+def test_few_independent_rows_or_clusters_warn():
+    assert "too few independent rows" in messages("y ~ fast", series(600, 0.95), time="t")[0]
+    assert "6 clusters are too few" in messages("y ~ fast", DAYS.assign(g=DAYS.t // 100), cluster="g")[0]
+
+
+def test_scale_of_sampling_weights_does_not_matter(rng):
+    data = curve_data().assign(u=rng.lognormal(size=300))
+    fit, scaled = (quick("y ~ s(x)", own, sampling_weights="u") for own in (data, data.assign(u=1000 * data.u)))
+    np.testing.assert_array_equal(fit.predict_draws(), scaled.predict_draws())
+    assert fit.dependence()["rows"].item() == pytest.approx(data.u.sum() ** 2 / (data.u**2).sum())
+    assert "sampling_weights=" in messages("y ~ x", data.assign(u=1000 * data.u), weights="u", draws=10)[0]
+
+
+def test_groups_take_the_same_arguments():
+    data = pd.concat([DAYS.assign(g="a"), series(600, 0.7, 1).assign(g="b")]).assign(u=1.5)
+    options = {"time": "t", "sampling_weights": "u", "relative_to": 0.5, "draws": 10, "chains": 1, "random_seed": 1}
+    fits = staq.fit_groups("y ~ s(slow)", data, "g", 0.8, progressbar=False, tune=40, **options)
+    assert fits["b"].predict().equals(quick("y ~ s(slow)", data[data.g == "b"], 0.8, **options).predict())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time": "dya"}, "'dya' is not in the data"),
+        ({"time": DAYS.t}, "time must be the name of a column"),
+        ({"time": "word"}, "'word' has text in row 0"),
+        ({"time": "one"}, "'one' has one value"),
+        ({"cluster": "one"}, "'one' has one value"),
+        ({"time": "t", "cluster": "t"}, "both name 't'"),
+        ({"weights": "one", "sampling_weights": "one"}, "not both"),
+        ({"sampling_weights": "y"}, "'y' is negative"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        quick("y ~ slow", DAYS.assign(word="noon", one=1), **options)
