@@ -45,6 +45,17 @@ def few_rows(seed):
             yield {"case": law} | scores | {"found": selected[real].mean(), "null": selected[~real].mean()}
 
 
+def spreading(seed):
+    """The case that should harm `relative_to`: 400 rows at 0.97, where every covariate changes the spread."""
+    rng = np.random.default_rng([seed, 15])
+    data, truth = simulate(400, "normal", rng)
+    effects = (rng.normal(0, 0.7) * (data[x] - 0.5) + rng.normal(0, 0.15) * np.sin(6 * data[x]) for x in SIMULATED[:8])
+    middle, spread = truth(0.5), np.exp(sum(effects))
+    y = middle + spread * (data.y - middle)
+    for scores, _ in fits(data.assign(y=y), middle + spread * stats.norm.ppf(0.97), 0.97, seed):
+        yield {"case": "every spread changes"} | scores
+
+
 def changing(seed):
     """1000 rows at 0.9. A curve in x3 moves the median but not the 0.9 quantile, or the other way round, or both
     in opposite ways. x0, x1 and x2 shift all quantiles alike."""
@@ -59,7 +70,7 @@ def changing(seed):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (few_rows, changing)}
+    studies = {study.__name__: study for study in (few_rows, spreading, changing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--replicates", type=int, default=8)

@@ -1,6 +1,6 @@
 """How often the 95% bands cover the true quantile, and how well parts are selected, on simulated data.
 
-    python -m tests.benchmarks.coverage [--replicates 20] [--out results.csv]
+    python -m tests.benchmarks.coverage [--replicates 20] [--no-paper] [--out results.csv]
 
 The first setting gets all the replicates, and the others a third as many. Each fit is one short chain.
 """
@@ -26,14 +26,14 @@ SETTINGS = {
 
 
 def replicate(task):
-    setting, law, seed = task
+    setting, law, seed, presets = task
     warnings.simplefilter("ignore")
     n, correlation, dense = SETTINGS[setting]
     rng = np.random.default_rng([seed, list(SETTINGS).index(setting), list(LAWS).index(law)])
     data, truth = simulate(n, law, rng, correlation, dense)
     unit, rows = data.y.std(), []  # The paper's c is in raw units, so it gets a standardised response.
-    options = {"draws": 300, "tune": 25, "sweeps": 3, "chains": 1, "cores": 1, "progressbar": False}
-    for preset in (None, "paper"):
+    options = {"draws": 300, "tune": 25, "sweeps": 2, "chains": 1, "cores": 1, "progressbar": False}
+    for preset in presets:
         fit = staq.fit(
             f"y ~ {smooths(SIMULATED)}",
             data.assign(y=data.y / unit),
@@ -56,29 +56,38 @@ def replicate(task):
     return rows
 
 
+def beside_paper(table):
+    if "paper" not in table.index:
+        return table.loc["default"]
+    return table.loc["default"].join(table.loc["paper"][["coverage", "found", "null"]].add_prefix("paper: "))
+
+
 def report(results):
     first = results[results.setting == next(iter(SETTINGS))].drop(columns="setting")
     cells = first.groupby(["preset", "law", "tau"], sort=False)
-    default, paper = (cells.mean().loc[preset] for preset in ("default", "paper"))
-    default.insert(1, "its s.e.", cells["coverage"].sem().loc["default"])
-    print(markdown(default.join(paper[["coverage", "found", "null"]].add_prefix("paper: "))), end="\n\n")
+    print(markdown(beside_paper(cells.mean().assign(**{"coverage's s.e.": cells["coverage"].sem()}))), end="\n\n")
 
     by_law = results.groupby(["preset", "setting", "tau", "law"], sort=False).mean().reset_index()
     by_law["levels"] = np.where(by_law.tau > 0.9, "0.97", "0.1 to 0.9")
     summary = by_law.groupby(["preset", "setting", "levels"], sort=False).agg(
         coverage=("coverage", "mean"), lowest=("coverage", "min"), found=("found", "mean"), null=("null", "mean")
     )
-    print(markdown(summary.loc["default"].join(summary.loc["paper"].drop(columns="lowest").add_prefix("paper: "))))
+    print(markdown(beside_paper(summary)))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--out")
+    parser.add_argument("--no-paper", action="store_true")
+    parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     counts = {setting: max(arguments.replicates // (3 if i else 1), 1) for i, setting in enumerate(SETTINGS)}
-    tasks = [(setting, law, seed) for setting, count in counts.items() for law in LAWS for seed in range(count)]
-    with ProcessPoolExecutor() as pool:
+    presets = [None] if arguments.no_paper else [None, "paper"]
+    tasks = [
+        (setting, law, seed, presets) for setting, count in counts.items() for law in LAWS for seed in range(count)
+    ]
+    with ProcessPoolExecutor(arguments.workers) as pool:
         results = pd.DataFrame([row for rows in pool.map(replicate, tasks) for row in rows])
     if arguments.out:
         results.to_csv(arguments.out, index=False)

@@ -48,7 +48,7 @@ def test_near_loss_and_missed_loss_sum_to_the_true_one(run, inflation):
 
 def test_narrow_band_agrees_with_the_full_sweep(run, rng, monkeypatch):
     monkeypatch.setattr("pymc_staq.chains.chain.PATIENCE", 1000)
-    band = Band.around(run.target, run.raw, 2.0)
+    band = Band.around(run.target, run.raw, 1.85)
     narrow, full = (Chain(own, run.draws.state(-1), rng) for own in (band, Band.whole(run.target)))
     a, b = narrow.draw(4000), full.draw(4000)
     assert narrow.band is band and narrow.dropped > 1000
