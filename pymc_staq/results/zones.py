@@ -55,7 +55,11 @@ def restore(described: dict[str, Any]) -> dt.tzinfo:
     if library == "pytz":
         # pandas 2 takes a name to mean pytz, and pandas 3 may be without it.
         return pd.Timestamp(0, tz=key).tzinfo
-    return (tz.gettz(key) or zone) if library == "dateutil" else zone
+    if library == "dateutil" and (own := tz.gettz(key)):
+        # pandas 2 cannot read the zones of dateutil 4.
+        with suppress(AttributeError):
+            return pd.Timestamp(0, tz="UTC").tz_convert(own).tzinfo
+    return zone
 
 
 def from_text(text: str) -> dt.tzinfo:

@@ -191,7 +191,7 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[Level]]:
     """The levels that occur, and each row's position among them."""
     column = plain(column)
     try:
-        inverse, distinct = pd.factorize(column.array)
+        inverse, distinct = pd.factorize(column.to_numpy() if column.dtype == object else column)
     except TypeError:
         raise ValueError(f"column {column.name!r} holds lists or tables; expected one value in each row") from None
     if column.dtype.kind == "f":

@@ -80,7 +80,8 @@ def plain(column: pd.Series) -> pd.Series:
         if categories.dtype != dtype.categories.dtype and categories.is_unique:
             values = pd.Categorical.from_codes(column.cat.codes, categories, ordered=dtype.ordered)
     elif isinstance(dtype, pd.ArrowDtype):
-        values = column.array.__arrow_array__().to_pandas(date_as_object=False, integer_object_nulls=True)
+        # As a table, since older pyarrow drops the zone of a lone array.
+        values = as_frame(sys.modules["pyarrow"].table([column.array.__arrow_array__()], ["x"]))["x"]
         return plain(values.set_axis(column.index).rename(column.name))
     elif not isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         exact = dtype.kind != "f" and column.hasnans

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from dateutil import tz
 
 import pymc_staq as staq
 from pymc_staq.results import arviz_versions, zones
 from tests.helpers import curve_data, quick
+from tests.terms.rows import dateutil_zone
 
 KEPT = Path(__file__).parent / "saved"
 
@@ -64,7 +64,9 @@ def test_format_1_keeps_its_clocks_levels_and_formula():
     """Written by release 0.1.0 from a user's model, with zones and types that its own `load` refused or misread."""
     fit, rows = staq.load(KEPT / "times" / "format1.nc"), pd.read_csv(KEPT / "times" / "format1.csv")
     when = pd.to_datetime(rows["when"]).dt.tz_convert("America/Lima")
-    rows = rows.assign(madrid=when, tokyo=when, fixed=when, wait=pd.to_timedelta(rows.hours, "h"), half=rows.x.astype("f2"))
+    rows = rows.assign(
+        madrid=when, tokyo=when, fixed=when, wait=pd.to_timedelta(rows.hours, "h"), half=rows.x.astype("f2")
+    )
     for data in (None, rows):
         np.testing.assert_allclose(fit.predict(data)[0.8], rows["predicted"], rtol=1e-9)
 
@@ -113,7 +115,7 @@ def test_index_and_column_types_survive(tmp_path, kind):
 
 
 def test_zones_and_narrow_types_survive(tmp_path):
-    when = pd.date_range("2021-10-30", periods=40, freq="2h", tz=tz.gettz("Europe/Madrid"))
+    when = pd.date_range("2021-10-30", periods=40, freq="2h", tz=dateutil_zone("Europe/Madrid"))
     data = curve_data(40).astype("float16").assign(when=when, wait=pd.Series(when - when[0]).astype(object))
     data = data.set_axis(when.tz_convert(dt.timezone(dt.timedelta(hours=1), "CET")))
     fit = quick("y ~ lin(x) + s(when, period=1, k=5) + s(wait, k=4)", data, draws=10, learning_rate=1)
@@ -140,7 +142,9 @@ def test_a_users_coordinates_survive(tmp_path):
     own = xr.Dataset({f"on_{dim}": (dim, np.arange(3.0), {"units": "days", "odd": None}) for dim in COORDINATES})
     own = own.assign_coords({dim: index.rename(dim) for dim, index in COORDINATES.items()})
     own = own.assign(stamps=("naive", COORDINATES["naive"].to_numpy()), half=np.float16(0.1), pairs=("pair", [1, 2]))
-    own = own.assign_coords(xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["g", "n"]), "pair"))
+    own = own.assign_coords(
+        xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["g", "n"]), "pair")
+    )
     groups = arviz_versions.groups(fit.idata[0.5]) | {"constant_data": own}
     fit._posterior.idata[0.5] = arviz_versions.from_groups(groups)
     fit.save(tmp_path / "fit.nc")
@@ -150,7 +154,7 @@ def test_a_users_coordinates_survive(tmp_path):
 
 
 def test_what_cannot_be_kept_leaves_the_old_file(tmp_path, monkeypatch):
-    data = curve_data(30).set_axis(pd.date_range("2020", periods=30, tz=tz.gettz("Europe/Madrid")))
+    data = curve_data(30).set_axis(pd.date_range("2020", periods=30, tz=dateutil_zone("Europe/Madrid")))
     fit = quick("y ~ x", data, draws=10, learning_rate=1)
     monkeypatch.setattr(zones, "_key", lambda zone: None)
     (path := tmp_path / "fit.nc").write_bytes(b"old")

@@ -3,9 +3,19 @@
 import json
 
 import numpy as np
+import pandas as pd
+from dateutil import tz
 
 from pymc_staq.results.encoding import decode, encode
 from pymc_staq.terms import columns
+
+
+def dateutil_zone(key):
+    """dateutil's zone, unless this pandas cannot read this dateutil's."""
+    try:
+        return pd.Timestamp(0, tz="UTC").tz_convert(tz.gettz(key)).tzinfo
+    except AttributeError:
+        return pd.Timestamp(0, tz=key).tzinfo
 
 
 def design_of(problem, data):

@@ -15,7 +15,7 @@ from dateutil import tz
 
 from pymc_staq.problem.preparation import prepare
 from pymc_staq.terms import columns
-from tests.terms.rows import design_of, through_json
+from tests.terms.rows import dateutil_zone, design_of, through_json
 
 ROWS = 24
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -23,7 +23,7 @@ ZONES = {
     "UTC": dt.UTC,
     "zoneinfo": ZoneInfo("Europe/Madrid"),
     "by name": "America/St_Johns",
-    "dateutil": tz.gettz("Australia/Lord_Howe"),
+    "dateutil": dateutil_zone("Australia/Lord_Howe"),
     "tzutc": tz.tzutc(),
     "tzoffset": tz.tzoffset("BRST", -10800),
     "offset": dt.timezone(dt.timedelta(hours=5, minutes=45)),
