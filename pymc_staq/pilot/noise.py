@@ -32,16 +32,17 @@ class Noise:
     def assess(self, packed: Packed, residual: np.ndarray, draws: np.ndarray) -> Settled:
         """κ and the shadow, from the residuals at the posterior mean, and at a few `draws` (draw × row).
 
-        Residuals leave the shadow out. The mean's are less correlated than the noise, since it has fitted some of
-        that. Those of a draw are not, so R comes from them.
+        Residuals leave the shadow out. The mean's are smaller and less correlated than the noise, since it has fitted
+        some of that. Those of a draw are not, so the shadow comes from them.
         """
-        density, rate = density_and_rate(residual, self.weights, self.tau, self.spread)
+        rate = self.rate(residual)
         if not self.structure:
-            return Settled(self.learning_rate or rate)
+            return Settled(rate)
+        density = float(np.mean([density_and_rate(own, self.weights, self.tau, self.spread)[0] for own in draws]))
         psi = np.array([correlation.signs(own, self.weights, self.tau) for own in draws])
         found = correlation.estimate(self.structure, psi)
         shadow = self._directions.setdefault(packed, Directions(packed, self.weights)).loadings(
             found, self.tau, density
         )
         report = Dependence.of(found, self.weights, shadow.shape[1])
-        return Settled(self.learning_rate or rate, shadow if shadow.size else None, report)
+        return Settled(rate, shadow if shadow.size else None, report)

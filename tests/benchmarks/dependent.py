@@ -1,6 +1,6 @@
 """Coverage and selection on simulated rows that depend on each other.
 
-    python -m tests.benchmarks.dependent [LINE ...] [--replicates 14] [--levels 0.9] [--first-seed 0]
+    python -m tests.benchmarks.dependent [LINE ...] [--replicates 14] [--levels 0.9] [--first-seed 0] [--false-alarms]
 
 Each data set has 1200 rows in random order, and eight smooths of 10 functions, of which four do nothing. Covariates
 and noise are monotone transforms of AR(1) series, or share a cluster's effect. Each fit is one chain.
@@ -80,13 +80,30 @@ def scores(data, truth, tau, seed, **options):
     }
 
 
+def false_alarms(replicates):
+    """How often independent noise sets off the warning, at three levels at once."""
+    for order in ("t", "x2"):
+        alarms = 0
+        for seed in range(replicates):
+            data = simulate("independent", seed)[0].sort_values(order)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                short = {"draws": 50, "tune": 0, "sweeps": 1, "chains": 1, "cores": 1, "progressbar": False}
+                staq.fit(f"y ~ {smooths(COLUMNS[:5], 8)}", data, [0.5, 0.9, 0.97], random_seed=seed, **short)
+            alarms += any("time=" in str(note.message) for note in caught)
+        print(f"sorted by {order}: {alarms} of {replicates} fits warn")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("lines", nargs="*", default=list(LINES))
     parser.add_argument("--replicates", type=int, default=14)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--levels", type=lambda text: [float(tau) for tau in text.split(",")], default=[0.9])
+    parser.add_argument("--false-alarms", action="store_true")
     arguments, rows = parser.parse_args(), []
+    if arguments.false_alarms:
+        raise SystemExit(false_alarms(arguments.replicates))
     for line in arguments.lines:
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.replicates):
             data, truth = simulate(line, seed)

@@ -25,7 +25,7 @@ ERRORS = {
     "step 6: the shape lacks κu": ("mixture", "unit / power[i]", "unit", SEVEN),
     "step 7: a rate for a scale": ("mixture", "+ w[i])\n    return rng.standard_gamma(shape) /", "+ w[i])\n    return rng.standard_gamma(shape) *", SEVEN),
     "GIG generator: the tails' envelope is ignored": ("gig", "if -depth - rng", "if -rng", "test_gig_matches"),
-    "Gram matrix: a lane is dropped": ("gram", "splat(left[i, 3])", "splat(0.0)", "dense_algebra"),
+    "Gram matrix: a lane is dropped": ("gram", "splat(left[i * LANES + 3])", "splat(0.0)", "dense_algebra"),
     "collapsed δ²: step 7's shape": ("mixture", "shape, rate = rows.shape, rows.rate", "shape, rate = rows.shape + 0.5 * len(residual), rows.rate", SWEEP),
     "marginal prior: no Jacobian": ("hierarchy", "return 0.5 * shift +", "return -0.5 * shift +", SWEEP),
     "rescaling: the residuals go stale": ("rescale", "residual[i] -= stretch * effect[i]", "pass", SWEEP),
@@ -35,6 +35,13 @@ ERRORS = {
     "over-relaxation: the noise is not shrunk": ("gaussian", "math.sqrt(1.0 - relaxation**2)", "1.0", SWEEP),
     "no redraw of one part's γ, ψ², ω after the sweep": ("sweep", "redraw_hierarchy(rng, priors, state, np.int64(0), parts)", "redraw_hierarchy(rng, priors, state, np.int64(1), parts)", SWEEP),
     "no redraw of γ, ψ², ω before a large part's GIG": ("sweep", "redraw_hierarchy(rng, priors, state, j, j + 1)", "pass", SWEEP),
+    "shadow: z is left behind by the collapsed move": ("sweep", "restore_shadow(layout, state.beta, work)", "pass", "shortcut and shadow"),
+    "shadow: a part's Gram matrix keeps it": ("shadow", "hi - lo, m, -1.0, own, p, 1.0, work.factor", "hi - lo, m, 0.0, own, p, 1.0, work.factor", "shortcut and shadow"),
+    "shadow: z's prior is twice as tight": ("../chains/target", "np.ones(layout.shadow.shape[1])]", "2 * np.ones(layout.shadow.shape[1])]", "shortcut and shadow"),
+    "near rows: no correction": ("thinning", "if not missed <= rng.standard_exponential():", "if rng.random() < 0.3 and missed >= 0.0:", "(shortcut and near) or narrow_band"),
+    "near rows: the check stops too early": ("thinning", "far.reach[count] <= distance:", "far.reach[count] <= 0.02 * distance:", "missed_loss"),
+    "banded field: the constraint is not projected out": ("gaussian", "project(vectors[NORMAL], x_lone, len(layout.constraint))", "pass", "shortcut and banded"),
+    "dense columns: no products with the slots": ("dense", "out[column] += value * row[column]", "pass", "dense_algebra"),
 }  # fmt: skip
 
 
@@ -48,7 +55,18 @@ def catchers(name):
         if source.count(right) != 1:
             raise SystemExit(f"{name}: {right!r} is not in {module}.py exactly once")
         path.write_text(source.replace(right, wrong), encoding="utf-8")
-        command = [sys.executable, "-m", "pytest", "-q", "--tb=line", "tests/kernels", "tests/steps", "-k", selection]
+        command = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "--tb=line",
+            "tests/kernels",
+            "tests/steps",
+            "tests/chains",
+            "-k",
+            selection,
+        ]
         output = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
     if "TypingError" in output or "SyntaxError" in output:
         raise SystemExit(f"{name}: the altered kernel does not compile, which shows nothing")

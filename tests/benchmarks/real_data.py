@@ -1,6 +1,6 @@
 """Whole analyses of real data with the defaults: wall time, convergence, calibration and a threshold forecast.
 
-    python -m tests.benchmarks.real_data FOLDER [madrid] [paper] [threshold] [extended] [munich] [zambia]
+    python -m tests.benchmarks.real_data FOLDER [madrid] [paper] [threshold] [munich] [zambia]
 
 docs/validation.md lists the files that FOLDER must hold.
 """
@@ -10,11 +10,8 @@ import time
 import warnings
 from pathlib import Path
 
-import arviz as az
 import numpy as np
 import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
 import pymc_staq as staq
 from tests.benchmarks.common import MADRID, smooths
@@ -54,17 +51,6 @@ def threshold(folder):
         print(f"  the base rate of {name}: {base:.4f}, so {1 - brier / base:.0%} better")
 
 
-def extended(folder):
-    data = staq.read_table(folder / "madrid.csv").dropna()
-    with pm.Model() as model:
-        eta = staq.predictor("no2 ~ C(year) + s(o3) + s(temp)", data)
-        decay = pm.HalfNormal("decay", 1.0)
-        washout = pm.Normal("washout", 0, 10) * (1 - pt.exp(-decay * data["prec"].to_numpy()))
-        staq.ALDMixture("no2", eta + washout, tau=0.9, observed=data["no2"], learning_rate=1.0)
-        idata = pm.sample(random_seed=1, progressbar=False)
-    print(staq.Fit.from_model(model, idata), az.summary(idata, var_names=["washout", "decay"]), sep="\n")
-
-
 def regions(folder, name, graph, formula, levels):
     data, pairs = (staq.read_table(folder / f"{own}.csv") for own in (name, f"{graph}_neighbours"))
     fit = timed(formula, data, levels, neighbours={"district": pairs})
@@ -88,7 +74,7 @@ def zambia(folder):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (madrid, paper, threshold, extended, munich, zambia)}
+    studies = {study.__name__: study for study in (madrid, paper, threshold, munich, zambia)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("studies", nargs="*", default=list(studies))
