@@ -307,8 +307,9 @@ class Fit:
     ) -> "Figure":
         """Plot the share of responses under each quantile, overall and along each covariate, with 95% limits.
 
-        `data` needs the response too. Held-out rows are a sterner check than the fitted ones. The first of `ax`
-        gets the overall panel, and any others the covariates in turn.
+        `data` needs the response too. Held-out rows, which count equally, are a sterner check than the fitted ones.
+        Under `time` or `cluster` the limits are widened for the dependence. The first of `ax` gets the overall
+        panel, and any others the covariates in turn.
         """
         return calibration.plot_calibration(self._posterior, data, ax)
 

@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
+from pymc_staq.results.plots import calibration
 from tests.helpers import curve_data, quick
 
 
@@ -179,3 +180,12 @@ def test_calibration_limits_widen_with_dependence():
     effective = fit.dependence()["effective_rows"].item()
     assert effective < 150 and "widened" in figure.get_suptitle()
     assert upper - lower == pytest.approx(1.96 / np.sqrt(effective), rel=0.15)
+
+
+def test_a_bins_limits_match_the_spread_of_its_share(rng):
+    cluster = np.arange(1200) // 20
+    under = rng.normal(size=(4000, 60))[:, cluster] + rng.normal(size=(4000, 1200)) < 0
+    worth = np.array([0.25 / 1200 / under.mean(axis=1).var()])
+    for bins in (cluster % 4, rng.integers(-1, 4, 1200)):
+        measured = [0.25 / (bins == i).sum() / under[:, bins == i].mean(axis=1).var() for i in range(4)]
+        np.testing.assert_allclose(calibration._worth_in_bins(bins, [cluster], worth)[0], measured, rtol=0.1)

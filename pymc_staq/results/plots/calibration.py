@@ -1,5 +1,6 @@
 """The share of responses under each fitted quantile, overall and along each covariate."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,7 +63,9 @@ def _responses(posterior: Posterior, data: pd.DataFrame | None) -> tuple[pd.Data
     if data is None:
         return problem.frame, prediction.observed(posterior), problem.weights
     response = parse_formula(problem.formula).response
-    frame = columns.select(data, [*response.columns, *grid.covariate_names(posterior)]).dropna()
+    data, needed = columns.as_frame(data), [*response.columns, *grid.covariate_names(posterior)]
+    further = [name for name in (problem.time, problem.cluster) if name in data.columns]
+    frame = columns.select(data, [*needed, *further]).dropna(subset=needed)
     if frame.empty:
         raise ValueError("data has no row with the response and every covariate")
     return frame, columns.numbers(response.evaluate(frame)), np.ones(len(frame))
@@ -79,8 +82,8 @@ def _along(
     worth: np.ndarray,
 ) -> None:
     count, colours = np.bincount(bins + 1, weights)[1:], style.level_colours(len(levels))
-    # More than five levels' limits would overlap into one blur.
-    chosen = style.spaced(len(levels), 5)
+    # The limits of more levels would overlap into one blur.
+    chosen = style.spaced(len(levels), 5 if np.median(count * worth) >= 100 else 3)
     for k, i in enumerate(chosen):
         share, limits = np.bincount(bins + 1, weights * under[:, i])[1:] / count, _limits(count * worth[i], levels[i])
         ax.axhline(levels[i], color=colours[i], linewidth=0.6, linestyle="--")
@@ -101,6 +104,31 @@ def _worth(posterior: Posterior) -> np.ndarray:
     return np.minimum(table["effective_rows"] / table["rows"], 1).to_numpy()
 
 
+def _neighbourhoods(posterior: Posterior, frame: pd.DataFrame, worth: np.ndarray) -> list[np.ndarray]:
+    """Ways to group the rows that depend on each other: by cluster, and by stretches of time.
+
+    There are none if the table does not say when and where each row was observed.
+    """
+    time, cluster, groups = posterior.problem.time, posterior.problem.cluster, []
+    if any(name and (name not in frame or frame[name].isna().any()) for name in (time, cluster)):
+        return []
+    if time:
+        groups.append(np.argsort(np.argsort(columns.instants(frame[time]))) // math.ceil(1 / worth.min()))
+    if cluster:
+        groups.append(columns.codes(frame[cluster], columns.levels(frame[cluster])))
+    return groups
+
+
+def _worth_in_bins(bins: np.ndarray, groups: list[np.ndarray], worth: np.ndarray) -> np.ndarray:
+    """Level × bin. Dependence adds to a bin's variance only through the neighbours that fall in the same bin."""
+    together = np.full(bins.max() + 1, 0.0 if groups else 1.0)
+    for group in groups:
+        cell = np.unique(group * (bins.max() + 2) + bins, return_inverse=True)[1]
+        inside, overall = (np.bincount(bins + 1, np.bincount(own)[own] - 1)[1:] for own in (cell, group))
+        together = np.maximum(together, inside / np.maximum(overall, 1))
+    return 1 / (1 + np.outer(1 / worth - 1, together))
+
+
 def plot_calibration(posterior: Posterior, data: pd.DataFrame | None, ax: Any) -> "Figure":
     frame, y, weights = _responses(posterior, data)
     under = prediction.shares_under(prediction.Rows(posterior, None if data is None else frame), y)
@@ -110,16 +138,19 @@ def plot_calibration(posterior: Posterior, data: pd.DataFrame | None, ax: Any) -
     across = min(count, 3 if count <= 9 else 4 if count <= 24 else 6)
     figure, axes = style.canvas(ax, count, across, height=2.3 if count <= 24 else 1.9)
     _overall(axes[0], under, weights, levels, worth)
+    groups = _neighbourhoods(posterior, frame, worth)
     for own, covariate in zip(axes[1:], covariates.values(), strict=False):
         bins, place = _bins(own, covariate, covariate.expression.evaluate(frame))
-        _along(own, bins, place, isinstance(covariate, Numeric), under, weights, levels, worth)
+        in_bins = _worth_in_bins(bins, groups, worth)
+        _along(own, bins, place, isinstance(covariate, Numeric), under, weights, levels, in_bins)
+    lines = {line.get_label(): line for own in axes[1:] for line in own.get_legend_handles_labels()[0]}
+    entries = [lines[label] for label in (f"τ = {tau}" for tau in levels) if label in lines]
     if ax is not None:
-        if count > 1:
-            axes[1].legend(frameon=False, fontsize=8)
+        if entries:
+            axes[1].legend(handles=entries, frameon=False, fontsize=8)
         return figure
-    if count > 1:
-        entries = axes[1].get_legend_handles_labels()
-        figure.legend(*entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    if entries:
+        figure.legend(handles=entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
     limits = "95% limits, widened for the rows' dependence" if (worth < 1).any() else "95% binomial limits"
     style.title(
         figure,
