@@ -1,6 +1,6 @@
 """The figures of docs/thresholds.md, on simulated data.
 
-python -m tests.benchmarks.thresholds [ties|rounding|tails|knots|groups] [--sets N]
+python -m tests.benchmarks.thresholds {ties,rounding,tails,series,knots,groups} [--sets N]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import signal as filters
 from scipy import special, stats
 
 import pymc_staq as staq
@@ -34,8 +35,8 @@ def tied(kind, rng, n=2000):
         wet, amount = special.expit(signal - 0.95), stats.gamma(0.8, scale=5 * np.exp(0.3 * signal))
         y = (rng.uniform(size=n) < wet) * amount.rvs(random_state=rng)
         return data.assign(y=y), {t: wet * amount.sf(t) for t in (0, 2)}
-    if kind == "Poisson":
-        law = stats.poisson(np.exp(0.8 + 0.5 * signal))
+    if kind.startswith("Poisson"):
+        law = stats.poisson(2.5 + signal if "additive" in kind else np.exp(0.8 + 0.5 * signal))
         return data.assign(y=law.rvs(random_state=rng)), {t: law.sf(t) for t in (0, 2)}
     law = stats.lognorm(0.8, scale=np.exp(0.5 * signal))
     y = law.rvs(random_state=rng)
@@ -45,13 +46,13 @@ def tied(kind, rng, n=2000):
 def ties(sets):
     """The mean absolute error of P(y > t), from 19 levels."""
     rows = []
-    for kind in ("70% zeros", "Poisson", "detection limit"):
-        for seed in range(sets or 3):
+    for kind in ("70% zeros", "detection limit", "Poisson, additive", "Poisson, log-linear", "Poisson, log-linear, sqrt(y)"):
+        for seed in range(sets or 4):
             data, truths = tied(kind, np.random.default_rng(seed))
             for choice in ("keep", "auto"):
-                own = fit("y ~ s(x) + s(z)", data, NINETEEN, 60, ties=choice)
+                own = fit(f"{'sqrt(y)' if 'sqrt' in kind else 'y'} ~ s(x) + s(z)", data, NINETEEN, 60, ties=choice)
                 for t, truth in truths.items():
-                    rows.append((kind, t, choice, np.abs(own.exceedance(t)["probability"] - truth).mean()))
+                    rows.append((kind, t, choice, np.abs(own.exceedance(t, scale="response")["probability"] - truth).mean()))
     return pd.DataFrame(rows, columns=["response", "t", "ties", "error"]).pivot_table(
         "error", ["response", "t"], "ties"
     )
@@ -95,6 +96,21 @@ def tails(sets):
     return pd.DataFrame(rows, columns=names).groupby(["p", "noise"], sort=False).mean().sort_index(ascending=False)
 
 
+def series(sets):
+    """As `tails` with normal noise, on days whose noise has an autocorrelation of 0.7."""
+    rows = []
+    for seed in range(sets or 30):
+        rng = np.random.default_rng(seed)
+        data, noise = table(rng, 2000), filters.lfilter([np.sqrt(1 - 0.7**2)], [1, -0.7], rng.normal(size=2100))[100:]
+        signal = np.sin(2 * np.pi * data.x) + data.z
+        for time in (None, "day"):
+            own = fit("y ~ s(x) + s(z)", data.assign(y=signal + noise, day=np.arange(2000)), [0.5, 0.9], time=time)
+            found = own.exceedance(signal + stats.norm.isf(0.005), extrapolate=True, prob=0.9)
+            covered = ((found["lower"] <= 0.005) & (found["upper"] >= 0.005)).mean()
+            rows.append((str(time), abs(np.log2(found["probability"].median() / 0.005)) < 1, covered))
+    return pd.DataFrame(rows, columns=["time", "sets within 2×", "90% interval holds"]).groupby("time").mean()
+
+
 def knots(sets):
     """The RMSE of the median over the fitted rows."""
     cases = {
@@ -136,7 +152,7 @@ def groups(sets):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (ties, rounding, tails, knots, groups)}
+    studies = {study.__name__: study for study in (ties, rounding, tails, series, knots, groups)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--sets", type=int, help="simulated data sets for each line")

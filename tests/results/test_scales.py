@@ -1,10 +1,12 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
+from pymc_staq.results import scales
 from pymc_staq.terms.formula import parse_formula
 from pymc_staq.terms.monotone import monotone
 from tests.helpers import curve_data, quick
@@ -101,3 +103,5 @@ def test_scale_is_checked(positive, logged):
         offset.predict(scale="response")
     plain = quick("y ~ x", positive, draws=10)
     pd.testing.assert_frame_equal(plain.predict(scale="response"), plain.predict())
+    with pytest.raises(ValueError, match="not the formula's 'y'"):
+        scales.choose(replace(plain._posterior.problem, y=np.log(positive.y.to_numpy())), "response")

@@ -59,6 +59,7 @@ def test_which_covariates_get_blended_knots(rng):
     assert term("s(x, period=50)", data).knots is None
     assert [own is None for own in term("te(x, z)", data).knots] == [False, True]
     assert term("te(x, z, knots='even')", data).knots == (None, None)
+    assert term("te(x, z, knots=['even', [0.5]])", data).k == (7, 5)
     rain = term("s(x)", data.assign(x=data.x.where(rng.uniform(size=400) < 0.3, 0))).knots
     assert np.histogram(data.x, rain)[0][0] > 10, "knots pile up on the dry days"
 
@@ -96,8 +97,9 @@ def test_cyclic_spline_on_uneven_knots_joins_smoothly(knots):
     assert np.abs(values[3] - values[2]).max() / h > 1e-2
 
 
-def test_knots_may_be_dates():
-    data = curve_data(100).assign(day=pd.date_range("2020-01-01", periods=100))
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_knots_may_be_dates(zone):
+    data = curve_data(100).assign(day=pd.date_range("2020-01-01", periods=100, tz=zone))
     np.testing.assert_allclose(np.diff(term("s(day, knots=['2020-02-01', '2020-01-11'])", data).knots), [10, 21, 68])
     with pytest.raises(ValueError, match="must be dates"):
         term("s(day, knots=[5])", data)
