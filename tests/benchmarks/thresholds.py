@@ -46,13 +46,21 @@ def tied(kind, rng, n=2000):
 def ties(sets):
     """The mean absolute error of P(y > t), from 19 levels."""
     rows = []
-    for kind in ("70% zeros", "detection limit", "Poisson, additive", "Poisson, log-linear", "Poisson, log-linear, sqrt(y)"):
+    for kind in (
+        "70% zeros",
+        "detection limit",
+        "Poisson, additive",
+        "Poisson, log-linear",
+        "Poisson, log-linear, sqrt(y)",
+    ):
         for seed in range(sets or 4):
             data, truths = tied(kind, np.random.default_rng(seed))
             for choice in ("keep", "auto"):
                 own = fit(f"{'sqrt(y)' if 'sqrt' in kind else 'y'} ~ s(x) + s(z)", data, NINETEEN, 60, ties=choice)
                 for t, truth in truths.items():
-                    rows.append((kind, t, choice, np.abs(own.exceedance(t, scale="response")["probability"] - truth).mean()))
+                    rows.append(
+                        (kind, t, choice, np.abs(own.exceedance(t, scale="response")["probability"] - truth).mean())
+                    )
     return pd.DataFrame(rows, columns=["response", "t", "ties", "error"]).pivot_table(
         "error", ["response", "t"], "ties"
     )
