@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.support import checks, limits
-from pymc_staq.terms import columns
 from pymc_staq.terms.base import Numeric
 
 CROWDED = 0.12, 0.45
@@ -33,9 +32,9 @@ def given_knots(knots: list[Any], covariate: Numeric, k: int | None, period: flo
         try:
             if not all(isinstance(knot, str) for knot in knots):
                 raise ValueError
-            times = pd.Series([pd.Timestamp(knot) for knot in knots], name="knots")
+            zone, times = covariate.decode(np.array([lo])).tz, [pd.Timestamp(knot) for knot in knots]
             # Without an offset, a knot is read on the column's own clock.
-            inner = covariate.encode(times) if times[0].tz else columns.numbers(times)
+            inner = covariate.encode(pd.Series([time if time.tz else time.tz_localize(zone) for time in times]))
         except ValueError as error:
             raise ValueError(f"in {text}, knots must be dates such as '2020-06-01', like the column. {error}") from None
     elif all(checks.is_number(knot) and abs(knot) < 1e308 for knot in knots):
