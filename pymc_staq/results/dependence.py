@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.pilot import correlation
+from pymc_staq.pilot.loadings import MOST_LEVELS
 from pymc_staq.pilot.settled import Dependence
 from pymc_staq.problem.structure import Structure
 from pymc_staq.results.posterior import Posterior
-from pymc_staq.results.prediction import Rows
+from pymc_staq.results.prediction import Rows, observed
 from pymc_staq.support import robust
 from pymc_staq.terms import columns
 from pymc_staq.terms.base import Numeric
@@ -87,7 +88,7 @@ def _clustering(rare: np.ndarray, beside_misfit: bool) -> tuple[float, float]:
 def _unheeded(posterior: Posterior) -> str | None:
     problem = posterior.problem
     n = len(problem.y) if problem.ties is None else problem.ties.rows
-    if n < 50 or _is_sorted(problem.y[:n]):
+    if n < 50 or _is_sorted(observed(posterior)[:n]):
         return None
     numeric = {own for term in problem.design.terms for own in term.covariates if isinstance(own, Numeric)}
     along_covariate = any(_is_sorted(own.encode(own.expression.evaluate(problem.frame[:n]))) for own in numeric)
@@ -107,6 +108,13 @@ def _unheeded(posterior: Posterior) -> str | None:
     )
 
 
+def _unshadowed(posterior: Posterior, tau: float) -> str | None:
+    """The label of the large term that the shadow leaves out, if there is one."""
+    shadow, parts = posterior.settled_at(tau).shadow, posterior.problem.design.parts
+    large = [own for own in parts if own.part.size > MOST_LEVELS]
+    return next((own.term.label for own in large if shadow is not None and not shadow[own.columns].any()), None)
+
+
 def warning(posterior: Posterior) -> str | None:
     """Why the bands may not be trusted, if dependence gives a reason."""
     structure = posterior.problem.structure
@@ -121,5 +129,10 @@ def warning(posterior: Posterior) -> str | None:
             return (
                 f"too few independent rows: at the level {tau}, the {rows:,.0f} rows are worth about {effective:.0f} "
                 f"independent ones, with {beyond:.0f} beyond the level. {advice}"
+            )
+        if effective < rows / 2 and structure.time is not None and (term := _unshadowed(posterior, tau)):
+            return (
+                f"{term!r} has more than {MOST_LEVELS} levels, so its own effects do not allow for dependence in time: "
+                "their bands are too narrow, and it may be selected falsely. The other effects do allow for it"
             )
     return None

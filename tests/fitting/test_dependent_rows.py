@@ -128,6 +128,13 @@ def test_few_independent_rows_or_clusters_warn():
     assert "6 clusters are too few" in messages("y ~ fast", DAYS.assign(g=DAYS.t // 100), cluster="g")[0]
 
 
+def test_large_random_term_keeps_its_fast_path_and_says_what_it_lacks():
+    data = series(3200, 0.7).assign(g=np.arange(3200) // 10)
+    data = data.assign(t=data.t % 10 + data.g % 2 * 10, y=data.y + np.sin(data.g) / 10)
+    options = {"time": "t", "cluster": "g", "draws": 10, "prior": staq.NBPSS(b0=1e6, c=1e-4)}
+    assert "'g' has more than 300 levels" in messages("y ~ slow + re(g)", data, **options)[0]
+
+
 def test_scale_of_sampling_weights_does_not_matter(rng):
     data = curve_data().assign(u=rng.lognormal(size=300))
     fit, scaled = (quick("y ~ s(x)", own, sampling_weights="u") for own in (data, data.assign(u=1000 * data.u)))

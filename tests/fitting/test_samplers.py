@@ -52,6 +52,7 @@ def test_samplers_agree_on_dependent_rows_and_a_borrowed_prior(sampler, draws):
     assert_same_mean(np.abs(a - b.mean(axis=1)), np.abs(b - b.mean(axis=1)))
 
 
+@pytest.mark.filterwarnings("ignore:neighbouring rows")
 def test_weights_act_as_repeated_rows(data, collapsed):
     repeated = data.loc[data.index.repeat(data.u)]
     fit = quick(FORMULA, repeated, 0.75, draws=3000, **OPTIONS)
@@ -60,6 +61,7 @@ def test_weights_act_as_repeated_rows(data, collapsed):
     assert fit.loo(0.75).se == pytest.approx(collapsed.loo(0.75).se, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:neighbouring rows")
 def test_weights_enter_the_learning_rate():
     data = mixed_data(600).assign(u=lambda own: np.where(own.x > 0.5, 4, 1))
     data["y"] = np.random.default_rng(0).normal(size=600) * np.where(data.x > 0.5, 1, 5)
