@@ -58,7 +58,7 @@ def restore(described: dict[str, Any]) -> dt.tzinfo:
     if library == "dateutil" and (own := tz.gettz(key)):
         # pandas 2 cannot read the zones of dateutil 4.
         with suppress(AttributeError):
-            return pd.Timestamp(0, tz="UTC").tz_convert(own).tzinfo
+            return pd.DatetimeIndex([0], tz="UTC").tz_convert(own).normalize().tz
     return zone
 
 

@@ -153,6 +153,22 @@ def test_a_users_coordinates_survive(tmp_path):
     assert loaded["on_zoned"].attrs == {"units": "days"} and loaded.indexes["zoned"].dtype == COORDINATES["zoned"].dtype
 
 
+def test_a_users_model_with_dates_for_coordinates(tmp_path):
+    import pymc as pm
+
+    data = curve_data(30).set_axis(pd.date_range("2021-10-20", periods=30, tz="Europe/Madrid"))
+    with pm.Model(coords={"day": data.index, "date": data.index.date}) as model:
+        pm.Data("x", data["x"].to_numpy(), dims="day")
+        pm.Data("z", data["z"].to_numpy(), dims="date")
+        staq.ALDMixture("y", staq.predictor("y ~ x", data), 0.5, data["y"])
+        idata = pm.sample(5, tune=0, chains=1, progressbar=False, compute_convergence_checks=False, random_seed=1)
+    fit = staq.Fit.from_model(model, idata)
+    fit.save(tmp_path / "fit.nc")
+    loaded = staq.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
+    xr.testing.assert_equal(*(arviz_versions.groups(own.idata[0.5])["constant_data"] for own in (loaded, fit)))
+
+
 def test_what_cannot_be_kept_leaves_the_old_file(tmp_path, monkeypatch):
     data = curve_data(30).set_axis(pd.date_range("2020", periods=30, tz=dateutil_zone("Europe/Madrid")))
     fit = quick("y ~ x", data, draws=10, learning_rate=1)

@@ -13,7 +13,7 @@ from pymc_staq.terms import columns
 def dateutil_zone(key):
     """dateutil's zone, unless this pandas cannot read this dateutil's."""
     try:
-        return pd.Timestamp(0, tz="UTC").tz_convert(tz.gettz(key)).tzinfo
+        return pd.DatetimeIndex([0], tz="UTC").tz_convert(tz.gettz(key)).normalize().tz
     except AttributeError:
         return pd.Timestamp(0, tz=key).tzinfo
 
