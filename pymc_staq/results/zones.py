@@ -4,6 +4,8 @@ import datetime as dt
 import os
 import re
 from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -43,6 +45,8 @@ def restore(described: dict[str, Any]) -> dt.tzinfo:
         offset, name = dt.timedelta(seconds=described["seconds"]), described["name"]
         if library == "dateutil":
             return tz.tzutc() if name == "UTC" and not offset else tz.tzoffset(name, offset)
+        if library == "pytz" and find_spec("pytz"):
+            return import_module("pytz").FixedOffset(offset // dt.timedelta(minutes=1))
         return dt.timezone(offset) if name in (None, dt.timezone(offset).tzname(None)) else dt.timezone(offset, name)
     key = described["key"]
     # dateutil would open any path.
