@@ -273,6 +273,6 @@ def _heading(posterior: Posterior, part: str, names: Mapping[str, str], left_out
     else:
         lines[0] += "inclusion probability"
     if left_out:
-        selected = sum(own.best >= SELECTED for own in left_out)
-        lines.append(f"Not shown: {len(left_out)} more terms, {selected or 'none'} of them selected; see the inclusion table")
+        selected = sum(own.best >= SELECTED for own in left_out) or "none"
+        lines.append(f"Not shown: {len(left_out)} more terms, {selected} of them selected; see the inclusion table")
     return lines
