@@ -154,3 +154,11 @@ def test_unseen_groups_get_the_spread_between_groups(rng):
     np.testing.assert_allclose(
         fit.prediction_interval(rows, 0.8)[1][0], stats.norm.ppf(0.9, scale=np.sqrt(5)), atol=0.3
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*'g'")
+def test_small_groups_keep_their_spread_at_an_outer_level(rng):
+    data = pd.DataFrame({"g": np.arange(800) % 200})
+    data["y"] = stats.norm.ppf((data.g + 0.5) / 200) + rng.normal(size=800)
+    fit = quick("y ~ re(g)", data, 0.95, draws=400, sweeps=2)
+    assert fit.predict_draws(pd.DataFrame({"g": [-1]})).std() == pytest.approx(1, abs=0.15)

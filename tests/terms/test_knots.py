@@ -52,6 +52,16 @@ def test_blended_spline_has_a_straight_line_and_every_curve(rng):
     np.testing.assert_allclose(own.knots, term("s(x)", data.loc[data.index.repeat(data.u)]).knots)
 
 
+def test_the_coefficients_own_trend_is_as_likely_as_the_smoothest_curve():
+    data, trend = skewed(), np.arange(20) - 9.5
+    own, differences = term("s(x)", data), np.diff(np.eye(20), 2, axis=0)
+    covariance = np.linalg.pinv(differences.T @ differences)
+    covariance += np.linalg.eigvalsh(covariance).max() * np.outer(trend, trend) / (trend @ trend)
+    basis, lines = own.basis(own.read(data)).toarray(), np.c_[np.ones(len(data)), data.x]
+    bent, curves = basis - lines @ np.linalg.lstsq(lines, basis)[0], own.design(own.read(data))[:, 1:]
+    np.testing.assert_allclose(curves @ curves.T, bent @ covariance @ bent.T, atol=1e-6)
+
+
 def test_which_covariates_get_blended_knots(rng):
     data = skewed()
     assert np.histogram(data.x, term("s(x)", data).knots)[0].max() < 0.15 * len(data)
