@@ -58,7 +58,7 @@ class SweepJob:
     def _groups(self, target: Target, draws: Draws, seconds: float) -> Groups:
         design, each = self.problem.design, ("chain", "draw")
         coords = {"chain": [0], "draw": np.arange(len(draws.beta)), "coefficient": design.coefficient_labels}
-        variables = {}
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         if design.parts:
             coords["part"], by_part = design.part_labels, draws._replace(gamma=draws.gamma.astype(np.int64))
             variables = {

@@ -100,6 +100,6 @@ class Posterior:
 
     @cached_property
     def convergence(self) -> Convergence:
-        statistics = [arviz_versions.groups(idata).get("sample_stats", {}) for idata in self.idata.values()]
-        divergences = sum(int(own["diverging"].sum()) for own in statistics if "diverging" in own)
+        statistics = [arviz_versions.groups(idata).get("sample_stats") for idata in self.idata.values()]
+        divergences = sum(int(own["diverging"].sum()) for own in statistics if own and "diverging" in own)
         return judge(self.diagnostics, divergences, self.sampler)
