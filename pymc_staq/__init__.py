@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from pymc_staq.fitting.api import build_model, fit
     from pymc_staq.fitting.groups import fit_groups
     from pymc_staq.model.predictor import predictor
-    from pymc_staq.model.response import ALDMixture
+    from pymc_staq.extending.mixture import ALDMixture
+    from pymc_staq.extending.new_rows import set_data
     from pymc_staq.problem.prior import NBPSS
     from pymc_staq.results.fit import Fit, load
     from pymc_staq.tables import read_table
@@ -24,11 +25,12 @@ __all__ = [
     "load",
     "predictor",
     "read_table",
+    "set_data",
     "steps",
 ]
 
 _HOMES = {
-    "ALDMixture": "model.response",
+    "ALDMixture": "extending.mixture",
     "Fit": "results.fit",
     "NBPSS": "problem.prior",
     "build_model": "fitting.api",
@@ -37,6 +39,7 @@ _HOMES = {
     "load": "results.fit",
     "predictor": "model.predictor",
     "read_table": "tables",
+    "set_data": "extending.new_rows",
 }
 
 

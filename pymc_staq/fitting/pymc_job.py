@@ -76,7 +76,7 @@ class PyMCJob:
         model = standard_model(self.problem, self.tau, self.settled, self.settings.precision_prior, marginal=nuts)
         arguments = {"model": model, "initvals": self._starts(model)}
         if nuts:
-            recorded = [name for name in ("beta", "zeta2", "delta2", "shadow") if name in model.named_vars]
+            recorded = ["beta", *(rv.name for rv in model.free_RVs)]  # PyMC's own functions need each free variable.
             return arguments | {"var_names": recorded, "nuts_sampler": "pymc", "target_accept": 0.9}
         return arguments | {
             "step": steps.gibbs(model),

@@ -11,14 +11,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_staq.kernels.simd import LANES
-from pymc_staq.model.declared import Predictor, declare
+from pymc_staq.model.declared import PredictorBlock, mark, require_float64
 from pymc_staq.model.marginal import marginal_variables
+from pymc_staq.model.product import DENSE_CELLS, basis_arrays, product
 from pymc_staq.problem.design_priors import PriorArgument
-from pymc_staq.problem.packing import windows
 from pymc_staq.problem.preparation import Problem, prepare
-
-DENSE_CELLS = 1_000_000
-"""Up to this size of X, gradient samplers are faster with a dense matrix than with the sparse basis."""
+from pymc_staq.terms import columns
 
 
 def _hierarchy(problem: Problem, prefix: str, dims: Mapping[str, str]) -> dict[str, TensorVariable]:
@@ -36,31 +34,9 @@ def _hierarchy(problem: Problem, prefix: str, dims: Mapping[str, str]) -> dict[s
     return variables | {"beta": beta}
 
 
-def _sparse_product(problem: Problem, beta: TensorVariable, name: str) -> TensorVariable:
-    """Xβ from windows on the raw basis, in shared variables, which neither copy nor hash them."""
-    raw = [
-        beta[columns] if term.transform is None else pt.dot(term.transform, beta[columns])
-        for term, columns in problem.design.placed_terms()
-    ]
-    terms = problem.design.terms
-    firsts, entries = windows((term.basis(term.read(problem.frame)) for term in terms), len(problem.y))
-    width = sum(term.size if term.transform is None else len(term.transform) for term in terms)
-    seen = pt.concatenate([*raw, np.zeros(LANES)])[np.arange(width)[:, None] + np.arange(LANES)]
-    values, starts = (
-        pytensor.shared(array, name=f"{name}_{label}", borrow=True, shape=array.shape)
-        for label, array in (("basis", entries), ("starts", firsts.view(np.int32)))
-    )
-    return (values * seen[starts]).sum(axis=(0, 2))
-
-
-def _dense_product(problem: Problem, beta: TensorVariable) -> TensorVariable:
-    return pt.dot(np.hstack([term.dense_design(term.read(problem.frame)) for term in problem.design.terms]), beta)
-
-
 def declare_predictor(
-    problem: Problem, prefix: str, marginal: bool, shadow: np.ndarray | None = None
+    problem: Problem, prefix: str, marginal: bool, table: pd.DataFrame | None = None
 ) -> TensorVariable:
-    """With the loadings U as `shadow`, η is X(β + Uz)."""
     model, design = pm.modelcontext(None), problem.design
     if model.name_for(f"{prefix}beta") in model.named_vars:
         raise ValueError(f"the model already has a variable '{prefix}beta'; give this predictor its own name=")
@@ -70,14 +46,17 @@ def declare_predictor(
         model.add_coord(dims["part"], design.part_labels)
     variables = (marginal_variables if marginal else _hierarchy)(problem, prefix, dims)
     beta = variables["beta"]
-    if shadow is not None:
-        model.add_coord(direction := model.name_for(f"{prefix}direction"), np.arange(shadow.shape[1]))
-        variables["shadow"] = pm.Normal(f"{prefix}shadow", dims=direction, shape=shadow.shape[1])
-        beta = beta + pt.dot(shadow, variables["shadow"])
-    dense = marginal and len(problem.y) * design.size <= DENSE_CELLS
-    eta = _dense_product(problem, beta) if dense else _sparse_product(problem, beta, str(variables["beta"].name))
-    eta = pt.specify_shape(eta, len(problem.y))
-    declare(Predictor(model.root, variables, problem, eta, marginal, shadow))
+    arrays = basis_arrays(design, problem.frame, dense=marginal and len(problem.y) * design.size <= DENSE_CELLS)
+    # Shared variables are neither copied nor hashed, as constants would be.
+    basis = {
+        f"basis {k}": pytensor.shared(own, f"{beta.name}_basis_{k}", borrow=True, shape=(None, None, LANES)[: own.ndim])
+        for k, own in enumerate(arrays)
+    }
+    eta = product(design, list(basis.values()), beta)
+    block = PredictorBlock(tuple(variables), marginal, problem, arrays, table)
+    mark(block, variables | basis | {"eta": eta})
+    if marginal:  # In a copy of the model, the Deterministic's own input stands in for it.
+        mark(block, {"beta": beta.owner.inputs[0]})
     return eta
 
 
@@ -115,5 +94,7 @@ def predictor(
     """
     if name is not None and not (isinstance(name, str) and name and "/" not in name):
         raise ValueError(f"name must be text without '/', not {name!r}")
+    require_float64()
+    data = columns.as_frame(data)
     problem = prepare(formula, data, preset=preset, prior=prior, weights=weights, neighbours=neighbours, drop=False)
-    return declare_predictor(problem, f"{name}_" if name else "", marginal)
+    return declare_predictor(problem, f"{name}_" if name else "", marginal, data.copy(deep=False))

@@ -1,29 +1,28 @@
 """Reading a fit out of a user's own model and its draws."""
 
-from collections import Counter
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
 
-from pymc_staq.model.conjugacy import Conjugacy, offset
-from pymc_staq.model.declared import Predictor, Response, owner
-from pymc_staq.problem.preparation import Problem, joined_priors
+from pymc_staq.model.compiling import Evaluator
+from pymc_staq.model.conjugacy import Conjugacy, is_additive, offset
+from pymc_staq.model.declared import Response, current
+from pymc_staq.model.joining import joined_problem
+from pymc_staq.model.rowwise import Arrays, RowWise
 from pymc_staq.results import arviz_versions
 from pymc_staq.results.posterior import Posterior
 from pymc_staq.support.messages import listed
-from pymc_staq.terms.design import Design
 
 
 def _choose(responses: list[Response], name: str | None) -> Response:
     names = [str(response.observed.name) for response in responses]
     if not responses:
-        raise ValueError("the model has no ALDMixture (a copy of a model does not keep its blocks)")
+        raise ValueError("the model has no ALDMixture, or one of its or its predictors' variables has been replaced")
     matches = [
         own for own, full in zip(responses, names, strict=True) if name in (None, full, full.rpartition("::")[2])
     ]
@@ -32,52 +31,100 @@ def _choose(responses: list[Response], name: str | None) -> Response:
     return matches[0]
 
 
-def _joined_problem(predictors: list[Predictor], response: Response) -> Problem:
-    problems, y = [predictor.problem for predictor in predictors], response.values()
-    design, frame = (
-        Design(tuple(term for own in problems for term in own.design.terms)),
-        problems[0].frame.copy(),
-    )
-    for (term, part), count in Counter(placed.key for placed in design.parts).items():
-        if count > 1:
-            raise ValueError(f"two predictors of {response.observed.name!r} have a {part} part of {term!r}")
-    for own in problems:
-        if len(own.frame) != len(y):
-            raise ValueError(f"a predictor of {response.observed.name!r} has other rows than the response")
-        for name, column in own.frame.items():
-            if name not in frame:
-                frame[name] = column.array
-            elif not pd.Series(column.array).equals(pd.Series(frame[name].array)):
-                raise ValueError(f"two predictors of {response.observed.name!r} read different columns called {name!r}")
-    return replace(
-        problems[0], frame=frame, y=y, weights=response.weights, design=design, priors=joined_priors(problems)
-    )
+def _require_same_data(model: pm.Model, response: Response, groups: Mapping[str, Any]) -> None:
+    """The draws must have come from the data that the model holds now."""
+    for predictor in response.predictors:
+        predictor.require_own_rows()
+    used = set(ancestors([response.eta, response.weights]))
+    held = [("observed_data", response.observed.name, response.data)]
+    held += [("constant_data", own.name, own) for own in model.data_vars if own in used]
+    for group, name, tensor in held:
+        if name in groups.get(group, ()):
+            then, now = groups[group][name].to_numpy().ravel(), np.ravel(current(tensor))
+            if not np.array_equal(then, now):
+                raise ValueError(
+                    f"{name!r} has other values in the model than when idata was sampled, as after set_data; sample "
+                    "again, or put the earlier values back. To predict new rows, pass them to the fit's predict()"
+                )
 
 
-def _evaluate(model: pm.Model, conjugacy: Conjugacy, tensor: TensorVariable, draws: Any, rows: int) -> np.ndarray:
-    """`tensor` for each draw, as chain × draw × row."""
-    variables = list(conjugacy.parents([tensor]))
-    if missing := [variable.name for variable in variables if variable.name not in draws]:
-        raise ValueError(f"idata's posterior lacks {listed(missing)}, on which the quantile depends")
-    inputs = [variable.type() for variable in variables]
-    output = graph_replace([tensor], list(zip(variables, inputs, strict=True)))[0]
-    function = model.compile_fn(output, inputs=inputs, point_fn=False)
-    arrays = [draws[v.name].transpose("chain", "draw", ...).to_numpy().astype(v.dtype) for v in variables]
-    result = np.empty((draws.sizes["chain"], draws.sizes["draw"], rows))
-    for index in np.ndindex(result.shape[:2]):
-        result[index] = function(*(array[index] for array in arrays))
-    return result
+class OwnTerms:
+    """The draws of a user's own terms, on the fitted rows or on any others."""
+
+    def __init__(self, terms: RowWise, posterior: Any) -> None:
+        if missing := [name for name in terms.variables if name not in posterior]:
+            raise ValueError(f"idata's posterior lacks {listed(missing)}, on which the quantile depends")
+        self._terms, self._shape = terms, (posterior.sizes["chain"], posterior.sizes["draw"])
+        self._draws = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in terms.variables}
+        self._whole: Evaluator | None = None
+        self._any: Evaluator | None = None
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The columns that new rows need for these terms, with their values on the fitted rows."""
+        found = self._terms.containers.items()
+        return {
+            own.column: self._terms.fitted[name] if own.source is None else own.source.array
+            for name, own in found
+            if own.values.ndim == 1
+        }
+
+    def __getstate__(self) -> bytes:
+        """A graph may hold functions that were defined on the spot, which plain pickle refuses."""
+        return cloudpickle.dumps(self.__dict__ | {"_whole": None, "_any": None})
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
+
+    def _draw(self, index: tuple[int, ...]) -> Arrays:
+        return {name: own[index] for name, own in self._draws.items()}
+
+    def _each(self, evaluate: Evaluator, arrays: Arrays, rows: int) -> np.ndarray:
+        result = np.empty((*self._shape, rows))
+        for index in np.ndindex(self._shape):
+            result[index] = evaluate(arrays | self._draw(index))[0]
+        return result
+
+    def on_fitted_rows(self) -> np.ndarray:
+        self._whole = self._whole or Evaluator([self._terms.graph], {})
+        return self._each(self._whole, self._terms.fitted, self._terms.rows)
+
+    def __call__(self, _tau: float, table: pd.DataFrame) -> np.ndarray:
+        """Chain × draw × row. A row with a missing value gets NaN."""
+        if self._any is None:
+            graph, has_summaries = self._terms.on_any_rows(self._draw((0, self._shape[1] - 1)))
+            self._any = (None if has_summaries else self._whole) or Evaluator([graph], {})
+        usable, result = np.ones(len(table), dtype=bool), np.full((*self._shape, len(table)), np.nan)
+        for own in self._terms.containers.values():
+            usable &= own.select(table).notna().to_numpy()
+        if usable.any():
+            result[..., usable] = self._each(self._any, self._terms.arrays(table[usable]), usable.sum())
+        return result
+
+
+def _own_terms(model: pm.Model, response: Response, posterior: Any) -> OwnTerms | None:
+    """η less each predictor's own, which is all that the rest of a fit knows of."""
+    added = [own for own in response.predictors if is_additive(own, response.eta)]
+    rest = offset(response.eta, added)
+    if rest is None:
+        return None
+    for own in response.predictors:
+        rest = rest if own in added else rest - own.eta
+    fitted = {name: np.array(current(model[name])) for name in response.block.containers}
+    # A marginal predictor's β stands for the variables that it is computed from, which a trace may lack.
+    given = [own.variables["beta"] for own in response.predictors]
+    return OwnTerms(RowWise(model, response, rest, fitted, given), posterior)
 
 
 def from_model(model: pm.Model, idata: Any, name: str | None) -> tuple[Posterior, pm.Model]:
     model = model.root
     conjugacy = Conjugacy(model)
-    response = _choose(conjugacy.responses, name)
-    used = set(ancestors([response.eta]))
-    predictors = [own for own in conjugacy.predictors if own.eta in used]
+    response, groups = _choose(conjugacy.responses, name), arviz_versions.groups(idata)
+    predictors, block, tau = response.predictors, response.block, response.tau
     if not predictors:
         raise ValueError(f"the quantile of {response.observed.name!r} holds no predictor")
-    problem = _joined_problem(predictors, response)
+    _require_same_data(model, response, groups)
+    problem = joined_problem(response)
 
     # P(γ = 1 | ζ²) has its closed form only while nothing of the user's depends on γ, ψ² or ω.
     touched = any(
@@ -88,28 +135,26 @@ def from_model(model: pm.Model, idata: Any, name: str | None) -> tuple[Posterior
     )
     symbols = ["beta", "zeta2", *["gamma"] * touched]
     names = {s: [str(own.variables[s].name) for own in predictors if s in own.variables] for s in symbols}
-    names["delta2"] = [str(response.variables["delta2"].name)]
-    parents = conjugacy.parents([response.eta])
-    names["own"] = [str(rv.name) for rv in model.free_RVs if rv in parents and owner(rv) is None]
-    groups = arviz_versions.groups(idata)
+    names |= {s: [str(response.variables[s].name)] for s in ("delta2", "shadow") if s in response.variables}
+    ours = [own.variables["beta"] for own in conjugacy.predictors]
+    parents = set(ancestors([response.eta], blockers=ours)).difference(conjugacy.owners)
+    names["own"] = [str(rv.name) for rv in model.free_RVs if rv in parents and rv.name in groups.get("posterior", ())]
     for variable in (variable for variables in names.values() for variable in variables):
         if variable not in groups.get("posterior", ()):
             raise ValueError(f"idata's posterior lacks {variable!r}; was it sampled from this model?")
 
-    if all(conjugacy.is_additive(own, response) for own in predictors):
-        rest = offset(response, predictors)
-    else:
-        rest = response.eta - sum(own.eta for own in predictors)
-    tau = response.tau
+    terms = _own_terms(model, response, groups["posterior"])
     posterior = Posterior(
         problem=problem,
         idata={tau: arviz_versions.from_groups(groups)},
-        learning_rate={tau: response.learning_rate},
+        learning_rate={tau: block.settled.learning_rate},
         sampler="custom",
-        precision_prior=(response.shape, response.rate / problem.unit),
+        precision_prior=(block.shape, block.rate / problem.unit),
         names=names,
         observed=str(response.observed.name),
-        own_terms={} if rest is None else {tau: _evaluate(model, conjugacy, rest, groups["posterior"], len(problem.y))},
+        own_terms={} if terms is None else {tau: terms.on_fitted_rows()},
+        own_terms_on=terms,
+        settled={tau: block.settled},
     )
     if posterior.draws(tau, "beta").shape[-1] != problem.design.size:
         raise ValueError("idata's coefficients do not match the model's; was it sampled from this model?")

@@ -1,11 +1,12 @@
 """PyMC step methods that draw the model's closed-form conditionals.
 
 Each takes the variables that it is to draw as its first argument; by default, all in the model that it can.
-Plain ``pm.sample()`` picks `Collapsed` by itself.
+Plain ``pm.sample()`` picks `Collapsed` by itself, and a sheared NUTS for the user's own terms.
 """
 
 from pymc.step_methods import STEP_METHODS
 
+from pymc_staq.model import latent as _latent
 from pymc_staq.steps.collapsed import Collapsed
 from pymc_staq.steps.seven import (
     GIG,
@@ -17,6 +18,7 @@ from pymc_staq.steps.seven import (
     InverseGaussian,
     gibbs,
 )
+from pymc_staq.steps.sheared import ShearedNUTS as _ShearedNUTS
 
 __all__ = [
     "GIG",
@@ -31,4 +33,5 @@ __all__ = [
 ]
 
 if Collapsed not in STEP_METHODS:
-    STEP_METHODS.append(Collapsed)
+    STEP_METHODS.extend([Collapsed, _ShearedNUTS])
+    _latent.register()

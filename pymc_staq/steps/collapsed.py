@@ -1,20 +1,18 @@
 """The collapsed sweep as a step method, and its claim on our variables in plain ``pm.sample()``."""
 
 import math
-from functools import partial
 from typing import Any
 
 import pymc as pm
-from numpy.random import Generator
 from pymc.step_methods.compound import Competence
 from pytensor.tensor import TensorVariable
 
 from pymc_staq.kernels.records import State
-from pymc_staq.kernels.sweep import sweep
 from pymc_staq.model.conjugacy import Conjugacy
-from pymc_staq.model.declared import owner
-from pymc_staq.steps.base import ClosedFormStep, Move, refusal
+from pymc_staq.model.declared import mark_of
+from pymc_staq.steps.closed_form import ClosedFormStep, Move, model_of, refusal
 from pymc_staq.steps.seven import SEVEN
+from pymc_staq.steps.sweeper import Sweeper
 from pymc_staq.steps.system import System
 from pymc_staq.support import checks
 from pymc_staq.support.messages import listed, warn
@@ -25,15 +23,12 @@ def default_sweeps(tau: float) -> int:
     return min(max(5, round(1.5 / math.sqrt(tau * (1 - tau)))), 25) | 1
 
 
-def _sweep(sweeps: int, move_delta2: bool, rng: Generator, system: System) -> None:
-    sweep(rng, system.layout, system.priors, system.rows, system.state, system.work, sweeps, move_delta2)
-
-
 class Collapsed(ClosedFormStep):
     """All of a predictor's and its response's variables, in one compiled sweep that mixes fast.
 
     Each ζ² is moved with γ, ψ² and ω integrated out, once without w and once without its coefficients. Then β
-    is drawn jointly, with over-relaxation. The posterior is that of the seven steps.
+    is drawn jointly, with over-relaxation. The posterior is that of the seven steps. With thousands of rows, tuning
+    finds those near the quantile, and only they are swept; that is exact too.
 
     δ² may be left to another step. If any other variable is, the rest are drawn by the seven steps, with a warning.
 
@@ -54,22 +49,31 @@ class Collapsed(ClosedFormStep):
         self._sweeps = None if sweeps is None else checks.count(sweeps, "sweeps")
         super().__init__(vars, **kwargs)
 
-    def _plan(self, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable]) -> list[Move]:
-        moves, left = [], set(variables)
-        for response in conjugacy.responses:
-            whole = [own for own in conjugacy.added_to(response) if left.issuperset(own.variables.values())]
-            if whole and response.variables["w"] in left:
-                move_delta2 = response.variables["delta2"] in left
-                roles = tuple(role for role in self._roles if role != "delta2" or move_delta2)
-                draw = partial(_sweep, self._sweeps or default_sweeps(response.tau), move_delta2)
-                moves.append(Move(System(model, whole, response), roles, draw))
-                left -= {*response.variables.values(), *(v for own in whole for v in own.variables.values())}
+    def _plan(self, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable], options: Any) -> list[Move]:
+        moves, left, self._sweepers = [], set(variables), list[Sweeper]()
+        for predictors, responses in conjugacy.joined():
+            if all(own.variables["w"] in left for own in responses):
+                whole = [own for own in predictors if left.issuperset(own.variables.values())]
+                system = System(model, whole, responses, left, options)
+                drawn = left.intersection(own.variable for own in system.bindings)
+                sweeps = self._sweeps or max(default_sweeps(own.tau) for own in responses)
+                self._sweepers.append(Sweeper(sweeps, [own.variables["delta2"] in left for own in responses]))
+                moves.append(Move(system, drawn, self._sweepers[-1]))
+                left -= drawn
         if slow := [own.variables["zeta2"].name for own in conjugacy.predictors if own.variables.get("zeta2") in left]:
             warn(
                 f"another sampler holds a variable that the collapsed sweep integrates out, so {listed(slow)} is "
                 "drawn by the paper's seven steps; they mix slowly, so check R-hat and ESS"
             )
-        return moves + [move for step in SEVEN for move in step._plan(model, conjugacy, left)]
+        return moves + [move for step in SEVEN for move in step._plan(model, conjugacy, left, options)]
+
+    def reset_tuning(self) -> None:
+        for own in self._sweepers:
+            own.reset()
+
+    def stop_tuning(self) -> None:
+        for own in self._sweepers:
+            own.tuning = False
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> int:
@@ -77,12 +81,13 @@ class Collapsed(ClosedFormStep):
 
         A broken β or ζ² is refused instead: sampled one given the other, they stick in the spike or the slab.
         """
-        record = owner(var)
-        if record is None or record.marginal:
+        own = mark_of(var)
+        if own is None or own.block.marginal or (model := model_of(var)) is None:
             return Competence.INCOMPATIBLE
-        fault = Conjugacy(record.model).fault(var)
+        conjugacy = Conjugacy(model)
+        fault = conjugacy.fault(var)
         if fault is None:
             return Competence.IDEAL + 1  # PyMC's own step for Bernoulli variables is IDEAL, and wins ties.
-        if var in (record.variables.get("beta"), record.variables.get("zeta2")):
+        if var in conjugacy.owners and own.role in ("beta", "zeta2"):
             raise refusal(var, fault)
         return Competence.INCOMPATIBLE

@@ -1,5 +1,7 @@
 """The paper's seven steps, each an exact draw from a full conditional."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 from numpy.random import Generator
@@ -7,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_staq.kernels import gaussian, gram, hierarchy, mixture
 from pymc_staq.model.conjugacy import Conjugacy
-from pymc_staq.steps.base import ClosedFormStep, Move, variables_of
+from pymc_staq.steps.closed_form import ClosedFormStep, Move, variables_of
 from pymc_staq.steps.system import System
 
 
@@ -17,23 +19,18 @@ class _Conditional(ClosedFormStep):
         raise NotImplementedError
 
     @classmethod
-    def _plan(cls, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable]) -> list[Move]:
-        role = cls._roles[0]
-        if role == "beta":
-            for own in conjugacy.predictors:
-                if "shadow" in own.variables and len(variables & {own.variables["beta"], own.variables["shadow"]}) == 1:
-                    raise ValueError(f"{own.variables['beta'].name!r} and its shadow are one block; give one step both")
-            groups = [
-                ([own for own in conjugacy.added_to(response) if own.variables[role] in variables], response)
-                for response in conjugacy.responses
-            ]
-            systems = [System(model, predictors, response) for predictors, response in groups if predictors]
-        else:
-            predictors = [own for own in conjugacy.predictors if own.variables.get(role) in variables]
-            responses = [own for own in conjugacy.responses if own.variables.get(role) in variables]
-            systems = [System(model, [predictor], None) for predictor in predictors]
-            systems += [System(model, conjugacy.added_to(response), response) for response in responses]
-        return [Move(system, cls._roles, cls._draw) for system in systems]
+    def _plan(cls, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable], options: Any) -> list[Move]:
+        drawn = variables.intersection(variables_of(model, cls._roles))
+        return [Move(own, drawn, cls._draw) for own in cls._systems(model, conjugacy, drawn, options)]
+
+    @staticmethod
+    def _systems(model: pm.Model, conjugacy: Conjugacy, drawn: set[TensorVariable], options: Any) -> list[System]:
+        owners = {conjugacy.owners[variable] for variable in drawn}
+        return [System(model, [own], []) for own in conjugacy.predictors if own in owners] + [
+            System(model, conjugacy.added_to(own), [own], set(own.variables.values()), options)
+            for own in conjugacy.responses
+            if own in owners
+        ]
 
 
 class GaussianBlock(_Conditional):
@@ -42,8 +39,23 @@ class GaussianBlock(_Conditional):
     name, _roles = "staq_gaussian_block", ("beta", "shadow")
 
     @staticmethod
+    def _systems(model: pm.Model, conjugacy: Conjugacy, drawn: set[TensorVariable], options: Any) -> list[System]:
+        owners = {conjugacy.owners[variable] for variable in drawn}
+        return [
+            System(model, [own for own in predictors if own in owners], responses, drawn, options)
+            for predictors, responses in conjugacy.joined()
+            if owners.intersection([*predictors, *responses])
+        ]
+
+    @staticmethod
     def _draw(rng: Generator, system: System) -> None:
-        gram.normal_equations(system.layout, system.rows, system.state, system.work)
+        rows, state = system.rows[0], system.state
+        if len(system.rows) > 1:
+            # The kernel knows one level and one δ². At 1/2 and 1, where ξ = 0 and σ² = 8, these rows have the same W.
+            v = system.tau * (1 - system.tau)
+            y, power = system.y - (1 - 2 * system.tau) / v * state.w, 4 * v * system.precision()
+            rows, state = rows._replace(y=y, power=power, tau=0.5), state._replace(delta2=np.ones(1))
+        gram.normal_equations(system.layout, rows, state, system.work)
         gaussian.factorise(system.layout, system.priors, system.state, system.work)
         gaussian.draw_beta(rng, system.layout, system.state, system.work, 0.0)
 
@@ -95,8 +107,7 @@ class InverseGaussian(_Conditional):
 
     @staticmethod
     def _draw(rng: Generator, system: System) -> None:
-        state = system.state
-        mixture.draw_w(rng, system.rows, system.residual(), state.delta2[0], state.w, np.empty_like(state.w))
+        system.draw_w(rng, system.residual())
 
 
 class Gamma(_Conditional):
@@ -106,7 +117,7 @@ class Gamma(_Conditional):
 
     @staticmethod
     def _draw(rng: Generator, system: System) -> None:
-        system.state.delta2[0] = mixture.draw_delta2(rng, system.rows, system.residual(), system.state.w)
+        system.state.delta2[0] = mixture.draw_delta2(rng, system.rows[0], system.residual(), system.state.w)
 
 
 SEVEN = (GaussianBlock, GIG, Bernoulli, InverseGamma, Beta, InverseGaussian, Gamma)

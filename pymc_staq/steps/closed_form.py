@@ -1,6 +1,8 @@
 """What all the step methods share."""
 
+import sys
 from collections.abc import Callable, Sequence
+from types import FrameType
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -17,10 +19,10 @@ from pymc_staq.support.threads import one_blas_thread
 
 
 class Move(NamedTuple):
-    """A draw of some of a system's variables."""
+    """A draw of those of a system's variables that are among `variables`."""
 
     system: System
-    roles: tuple[str, ...]
+    variables: set[TensorVariable]
     draw: Callable[[Generator, System], None]
 
 
@@ -29,6 +31,21 @@ def refusal(variable: TensorVariable, fault: str) -> ValueError:
         f"{variable.name!r} has no closed-form conditional in this model: {fault}. Declare the predictor with "
         "marginal=True, so that NUTS samples it, or give this variable a step of your own with pm.sample(step=...)"
     )
+
+
+def model_of(variable: TensorVariable) -> pm.Model | None:
+    """The model for which PyMC is choosing steps.
+
+    `competence` is given a variable alone. That knows no model, and we are not told when one is copied, so the
+    model is looked for among the callers' variables.
+    """
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        for own in list(frame.f_locals.values()):
+            if issubclass(type(own), pm.Model) and variable in own.free_RVs:
+                return own.root
+        frame = frame.f_back
+    return None
 
 
 def variables_of(model: pm.Model, roles: Sequence[str]) -> list[TensorVariable]:
@@ -44,7 +61,7 @@ class ClosedFormStep(BlockedStep):
     _state_class = StepMethodState
     _roles: tuple[str, ...]
 
-    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_from_pymc: Any) -> None:
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **from_pymc: Any) -> None:
         model = pm.modelcontext(model).root
         conjugacy, own = Conjugacy(model), variables_of(model, self._roles)
         given = own if vars is None else vars if isinstance(vars, list | tuple) else [vars]
@@ -60,17 +77,17 @@ class ClosedFormStep(BlockedStep):
         self.vars = [model.rvs_to_values[variable] for variable in variables]
         self.var_names = [value.name for value in self.vars]
         self.rng = get_random_generator(rng)
-        self._moves = self._plan(model, conjugacy, set(variables))
+        self._moves = self._plan(model, conjugacy, set(variables), from_pymc.get("compile_kwargs"))
 
-    def _plan(self, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable]) -> list[Move]:
+    def _plan(self, model: pm.Model, conjugacy: Conjugacy, variables: set[TensorVariable], options: Any) -> list[Move]:
         raise NotImplementedError
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Draw this step's variables given the rest of `point`, and return the new point."""
         point = dict(point)
         with one_blas_thread:
-            for system, roles, draw in self._moves:
+            for system, variables, draw in self._moves:
                 system.read(point)
                 draw(self.rng, system)
-                system.write(point, roles)
+                system.write(point, variables)
         return point, [{}]
