@@ -1,6 +1,8 @@
 """One call of ``pm.sample``, with the seven steps or NUTS: a unit of work that runs here or on a cluster."""
 
 import logging
+import os
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from pymc_staq import steps
 from pymc_staq.chains.chain import Tick
@@ -32,7 +35,24 @@ def _errors_only() -> Iterator[None]:
         logger.setLevel(level)
 
 
+class _Deaf:
+    """Unpickled in a chain's own process, it makes that process ignore Ctrl-C.
+
+    A terminal sends Ctrl-C to them all. Unless they were forked they lack our handler, so they would exit at once,
+    and PyMC would fail on their closed pipes and lose the draws. It stops them itself when the callback tells it to.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ignore_ctrl_c, (os.getpid(),)
+
+
+def _ignore_ctrl_c(parent: int) -> None:
+    if os.getpid() != parent:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 _quiet = Shared(_errors_only)
+_double = Shared(lambda: pytensor.config.change_flags(floatX="float64"))
 _pytensor = threading.Lock()
 
 
@@ -74,6 +94,7 @@ class PyMCJob:
     def _arguments(self) -> dict[str, Any]:
         nuts = self.settings.sampler == "nuts"
         model = standard_model(self.problem, self.tau, self.settled, self.settings.precision_prior, marginal=nuts)
+        model._staq_deaf = _Deaf()  # Each step takes the model with it.
         arguments = {"model": model, "initvals": self._starts(model)}
         if nuts:
             recorded = ["beta", *(rv.name for rv in model.free_RVs)]  # PyMC's own functions need each free variable.
@@ -103,7 +124,7 @@ class PyMCJob:
 
         try:
             turn.hold(True)
-            with _quiet, one_blas_thread:
+            with _quiet, one_blas_thread, _double:
                 idata = pm.sample(
                     self.settings.draws,
                     tune=self.settings.tune,
@@ -118,6 +139,13 @@ class PyMCJob:
                 )
         except ValueError as error:
             if most <= self.settings.tune and "Not enough samples" in str(error):
+                return None
+            raise
+        except (EOFError, ConnectionError):
+            try:
+                if tick is not None:
+                    tick(0)
+            except KeyboardInterrupt:  # It ended the chains' processes while they were still starting.
                 return None
             raise
         finally:

@@ -2,14 +2,19 @@
 
 import threading
 from collections.abc import Mapping, Sequence
+from operator import is_not
 from typing import Any
 
 import numpy as np
 from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
+from pytensor.compile import Mode, SharedVariable
 from pytensor.graph.basic import Constant, equal_computations
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
+
+AS_WRITTEN = Mode(linker="py", optimizer=None)
+"""Without compiling, and without the rewrites that might drop a check of shapes."""
 
 
 def free_inputs(outputs: Sequence[TensorVariable]) -> list[Any]:
@@ -17,25 +22,46 @@ def free_inputs(outputs: Sequence[TensorVariable]) -> list[Any]:
     return sorted(found, key=lambda own: str(own.name))
 
 
+def _of_data_alone(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """The outermost arrays that are computed from shared data and constants, such as a Gaussian process's basis."""
+    inputs, known = set(free_inputs(outputs)), []
+    for own in ancestors(outputs):
+        if own.owner and isinstance(own, TensorVariable) and own.ndim and own.dtype.startswith("float"):
+            roots = set(graph_inputs([own]))
+            if not roots & inputs and all(isinstance(root, TensorVariable | Constant) for root in roots):
+                known += [own] * any(isinstance(root, SharedVariable) for root in roots)
+    return [own for own in ancestors(outputs, blockers=known) if own in known and own not in outputs]
+
+
 class Evaluator:
-    """Takes each input from a point by its name."""
+    """Takes each input from a point by its name. What the data alone decide is computed once for each `set_data`."""
 
     def __init__(self, outputs: Sequence[TensorVariable], options: Mapping[str, Any]) -> None:
-        inputs = free_inputs(outputs)
-        self._function = compile_graph(inputs, list(outputs), on_unused_input="ignore", **options)
-        self._function.trust_input = True
+        inputs, known = free_inputs(outputs), _of_data_alone(outputs)
         self.inputs: dict[str, str] = {own.name: own.dtype for own in inputs}
+        self._data = [own for own in graph_inputs(known) if isinstance(own, SharedVariable)]
+        self._prepare = compile_graph([], known, mode=AS_WRITTEN) if known else list
+        given = {own: own.type() for own in known}
+        outputs = graph_replace(list(outputs), given) if known else outputs
+        self._function = compile_graph([*inputs, *given.values()], list(outputs), on_unused_input="ignore", **options)
+        self._function.trust_input = True
+        self._prepared: list[np.ndarray] | None = None
+        self._sources: list[np.ndarray] = []
         self._lock = threading.Lock()  # A compiled function keeps its arguments in storage of its own.
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_lock": None}
+        return self.__dict__ | {"_lock": None, "_prepared": None, "_sources": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.Lock())
 
     def __call__(self, point: Mapping[str, Any]) -> list[np.ndarray]:
         with self._lock:
-            return self._function(*[np.asarray(point[name], dtype, order="C") for name, dtype in self.inputs.items()])
+            sources = [own.container.storage[0] for own in self._data]
+            if self._prepared is None or any(map(is_not, sources, self._sources)):
+                self._prepared, self._sources = [np.array(own, order="C") for own in self._prepare()], sources
+            arguments = [np.asarray(point[name], dtype, order="C") for name, dtype in self.inputs.items()]
+            return self._function(*arguments, *self._prepared)
 
 
 class Compiler:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile import Mode, SharedVariable
+from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_staq.model.compiling import Evaluator
+from pymc_staq.model.compiling import AS_WRITTEN, Evaluator
 from pymc_staq.model.containers import MEND
 from pymc_staq.model.declared import Response
 from pymc_staq.model.product import basis_arrays
@@ -24,8 +24,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def _as_written(outputs: Sequence[TensorVariable]) -> Evaluator:
-    """Without compiling, and without the rewrites that might drop a check of shapes."""
-    return Evaluator(outputs, {"mode": Mode(linker="py", optimizer=None)})
+    return Evaluator(outputs, {"mode": AS_WRITTEN})
 
 
 def _replaced(graph: TensorVariable, replacements: Mapping[Any, Any]) -> Any:

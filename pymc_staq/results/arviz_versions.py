@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -46,9 +47,10 @@ def loo_result(pointwise: xr.DataArray, pareto_k: xr.DataArray, se: float, param
     sizes = {"n_samples": draws, "n_data_points": pointwise.size, "warning": warning}
     rest = {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
     if _TREES:
-        from arviz_stats.utils import ELPDDataLOO
-
-        return ELPDDataLOO(elpd=elpd, se=se, p=parameters, elpd_i=pointwise, **sizes, **rest)
+        utils = import_module("arviz_stats.utils")
+        # Before arviz-stats 1.3.3, one class served every kind of estimate.
+        make = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+        return make(elpd=elpd, se=se, p=parameters, elpd_i=pointwise, **sizes, **rest)
     fields = {
         "elpd_loo": elpd,
         "se": se,

@@ -69,6 +69,11 @@ class OwnTerms:
             if own.values.ndim == 1
         }
 
+    @property
+    def labels(self) -> set[str]:
+        """Those of `columns` that may name groups, so that a value between two of theirs is none."""
+        return {own.column for own in self._terms.containers.values() if own.values.dtype.kind in "biu"}
+
     def __getstate__(self) -> bytes:
         """A graph may hold functions that were defined on the spot, which plain pickle refuses."""
         return cloudpickle.dumps(self.__dict__ | {"_whole": None, "_any": None})

@@ -31,8 +31,12 @@ class Metric(QuadPotential):
         self.dtype, self._size = np.dtype(float), size
         self.reset()
 
-    def reset(self) -> None:
+    def forget(self) -> None:
+        """Keep the matrix until later draws have something to say."""
         self._seen, self._count, self._due = deque[np.ndarray](maxlen=MOST_DRAWS), 0, 10
+
+    def reset(self) -> None:
+        self.forget()
         self._set(np.ones(self._size), np.zeros((self._size, 0)), np.zeros(0))
 
     def _set(self, scale: np.ndarray, vectors: np.ndarray, values: np.ndarray) -> None:

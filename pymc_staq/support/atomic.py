@@ -2,9 +2,28 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
+
+
+def _replace(written: list[Path], folder: Path, aside: Path) -> None:
+    """All files or none. Windows refuses to rename, or to rename over, a file that a program has open."""
+    with ExitStack() as undo:
+        for path in written:
+            target = folder / path.name
+            try:
+                # Nothing can fail after the last file, so that is replaced in one step.
+                if path != written[-1] and os.path.lexists(target):
+                    target.replace(aside / path.name)
+                    undo.callback((aside / path.name).replace, target)
+                path.replace(target)
+            except PermissionError as error:
+                raise PermissionError(
+                    f"cannot replace {str(target)!r}, so nothing was written; if another program has it open, close it"
+                ) from error
+            undo.callback(target.unlink)
+        undo.pop_all()
 
 
 @contextmanager
@@ -20,5 +39,4 @@ def staged(folder: Path) -> Iterator[Path]:
                 raise IsADirectoryError(f"cannot write {str(folder / path.name)!r}: it is a folder")
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
-        for path in written:
-            path.replace(folder / path.name)
+        _replace(written, folder, Path(mkdtemp(dir=scratch)))

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 import pymc_staq as staq
 from pymc_staq.model.declared import declared_in
@@ -14,24 +15,26 @@ from tests.helpers import EVERY_TERM, GRID, curve_data, mixed_data
 SLOW = {"mode": "FAST_COMPILE"}
 
 
-@pytest.mark.parametrize("marginal", [False, True])
-def test_likelihood_is_the_asymmetric_laplace_to_the_power_kappa(marginal):
-    y, u, tau, kappa = np.array([0.7, -0.4]), np.array([1.0, 3.0]), 0.8, 0.4
+def test_joint_density_is_the_papers_mixture_to_the_power_kappa():
+    y, u, tau, kappa, v = np.array([0.7, -0.4]), np.array([1.0, 3.0]), 0.8, 0.4, 0.16
     with pm.Model() as model:
-        staq.ALDMixture("y", 0.1, tau, y, learning_rate=kappa, weights=u, marginal=marginal)
-    terms = [model["y"], model["tempering"], *([] if marginal else [model["w"]])]
-    logp, logs = model.compile_fn(model.logp(terms, sum=False), **SLOW), []
-    for delta2 in (0.5, 3.0):
-        point = {"delta2_log__": np.array(np.log(delta2))}
-        if marginal:
-            logs.append(sum(map(np.sum, logp(point))))
-        else:
-            grid = np.linspace(-12, 6, 400)
-            values = [logp(point | {"w_log__": np.full(2, log_w)}) for log_w in grid]
-            rows = integrate.trapezoid(np.exp([normal + w for normal, _, w in values]), grid, axis=0)
-            logs.append(np.log(rows).sum() + values[0][1])
-        logs[-1] -= kappa * u @ (np.log(delta2) - delta2 * (y - 0.1) * (tau - (y < 0.1)))
-    assert logs[0] == pytest.approx(logs[1], abs=1e-6)
+        staq.ALDMixture("y", 0.1, tau, y, learning_rate=kappa, weights=u)
+    logp = model.compile_fn(model.logp([model["y"], model["w"]], sum=False, jacobian=False), **SLOW)
+    for delta2, w in ((0.5, np.array([0.2, 3.0])), (3.0, np.array([1.5, 0.01]))):
+        alone, latent = logp({"delta2_log__": np.array(np.log(delta2)), "w_log__": np.log(w)})
+        np.testing.assert_allclose(alone, kappa * u * (np.log(v * delta2) - delta2 * (y - 0.1) * (tau - (y < 0.1))))
+        precision = kappa * u * delta2
+        mixture = stats.expon.logpdf(w, scale=1 / precision) + (kappa * u - 1) * np.log(v * delta2) - np.log(kappa * u)
+        mixture += stats.norm.logpdf(y, 0.1 + (1 - 2 * tau) / v * w, np.sqrt(2 / v * w / precision))
+        np.testing.assert_allclose(alone + latent, mixture)
+
+
+def test_prior_draws_are_the_papers_mixture(rng):
+    with pm.Model() as model:
+        staq.ALDMixture("y", 0.1, 0.8, np.zeros(4000), precision_prior=(50, 20))
+    delta2, w, y = pm.draw([model[name] for name in ("delta2", "w", "y")], random_seed=rng, **SLOW)
+    noise = (y - 0.1 + 0.6 / 0.16 * w) / np.sqrt(2 / 0.16 * w / delta2)
+    assert stats.kstest(w * delta2, "expon").pvalue > 1e-3 and stats.kstest(noise, "norm").pvalue > 1e-3
 
 
 def test_marginal_prior_is_the_hierarchys(rng):
@@ -88,6 +91,27 @@ def test_blocks_refuse_what_would_misalign_rows():
             staq.ALDMixture("y", eta, 0.5, data.y, weights=np.zeros(20))
         with pytest.raises(ValueError, match=r"0\.9"):
             staq.ALDMixture("y", eta, 90, data.y)
+        with pytest.raises(ValueError, match="weights must be data.*'scale'"):
+            staq.ALDMixture("y", eta, 0.5, data.y, weights=pm.HalfNormal("scale") * np.ones(20))
+        with pytest.raises(ValueError, match=r"time=data\['z'\]"):
+            staq.ALDMixture("y", eta, 0.5, data.y, time="z")
+        with pytest.raises(ValueError, match="cluster must have 20 values"):
+            staq.ALDMixture("y", eta, 0.5, data.y, cluster=[1, 2])
+        with pytest.raises(ValueError, match="'z' has a missing value in row 3"):
+            staq.ALDMixture("y", eta, 0.5, data.y, time=data.z.mask(data.index == 3))
+        with pytest.raises(ValueError, match="learning_rate"):
+            staq.ALDMixture("y", eta, 0.5, data.y, learning_rate="fast")
+        with pytest.raises(ValueError, match="not simply added"):
+            staq.ALDMixture("y", 2 * eta, 0.5, data.y, learning_rate="auto")
+
+
+def test_single_precision_is_refused_in_a_users_model_and_not_in_ours():
+    data = curve_data(20)
+    with pytensor.config.change_flags(floatX="float32"):
+        model = staq.build_model("y ~ s(x)", data, 0.5, learning_rate=1)
+        with pm.Model(), pytest.raises(ValueError, match="floatX = 'float64'"):
+            staq.predictor("y ~ s(x)", data)
+    assert {rv.dtype for rv in model.basic_RVs} == {"float64", "int64"}
 
 
 @pytest.mark.parametrize(

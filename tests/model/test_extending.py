@@ -1,12 +1,21 @@
 """The building blocks in users' own models."""
 
+import copy
+import pickle
+import subprocess
+import sys
+
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from pytensor.graph.replace import graph_replace
 
 import pymc_staq as staq
+from pymc_staq.chains.mixing import bulk_ess
+from pymc_staq.model.declared import declared_in
 from tests.helpers import assert_same_mean, assert_same_posterior, curve_data, mean_and_error
 
 SAMPLING = {"chains": 1, "progressbar": False, "random_seed": 1, "compute_convergence_checks": False}
@@ -32,8 +41,12 @@ def test_own_term_is_recovered_and_agrees_with_all_nuts(rng, tmp_path):
 
     model = build(False)
     assert {name for name, kind in assigned(model).items() if kind != "Collapsed"} == {"washout", "decay"}
-    idata = pm.sample(3000, tune=500, model=model, **SAMPLING)
-    baseline = pm.sample(1000, tune=500, model=build(True), nuts_sampler="pymc", **SAMPLING)
+    idata = pm.sample(600, tune=200, model=model, target_accept=0.95, nuts={"max_treedepth": 6}, **SAMPLING)
+    statistics = idata["sample_stats"]
+    assert statistics["diverging"].shape == (1, 600) and not statistics["diverging"].any()
+    assert statistics["acceptance_rate"].mean() > 0.92 and statistics["tree_depth"].max() <= 6
+    assert bulk_ess(np.dstack([idata["posterior"][name] for name in ("washout", "decay")])).min() > 150
+    baseline = pm.sample(600, tune=400, model=build(True), nuts_sampler="pymc", **SAMPLING)
     assert_same_posterior(idata, baseline, ["washout", "decay", "beta", "zeta2", "delta2"])
     for name, truth in (("washout", -3), ("decay", 0.7)):
         assert abs(idata["posterior"][name].mean() - truth) < 3 * idata["posterior"][name].std() < abs(truth) / 2
@@ -90,7 +103,7 @@ def second_likelihood(eta, _model):
 
 
 def second_mixture(eta, _model):
-    staq.ALDMixture("other", eta, 0.9, DATA.y)
+    staq.ALDMixture("other", eta**2, 0.9, DATA.y)
     return eta
 
 
@@ -109,8 +122,9 @@ BREAKS = {
     "subtracted": (lambda eta, _: 1 - eta, "'beta'.*not simply added"),
     "reordered": (lambda eta, _: eta[::-1], "'beta'.*indexed"),
     "coefficient reused": (lambda eta, model: eta + model["beta"][1] ** 2, "'beta'.*not simply added"),
+    "rewritten": (lambda eta, model: graph_replace(eta, {model["beta"]: 2 * model["beta"]}), "'beta'.*not simply"),
     "second likelihood": (second_likelihood, "'beta'.*'other'"),
-    "second mixture": (second_mixture, "'beta'.*further likelihood"),
+    "second mixture": (second_mixture, "'beta'.*quantile of 'other'"),
     "potential on beta": (potential_on("beta"), "'beta'.*'other'"),
     "potential on zeta2": (potential_on("zeta2"), "'zeta2'.*'other'"),
     "zeta2 in eta": (lambda eta, model: eta + model["zeta2"][0], "'zeta2'.*'y'"),
@@ -169,8 +183,43 @@ def test_other_models_and_altered_copies_are_left_to_pymc():
     with pm.Model() as model:
         pm.Normal("beta", pm.Gamma("zeta2", 1, 1), 1 + pm.Bernoulli("gamma", 0.5))
     assert assigned(model) == {"zeta2": "NUTS", "beta": "NUTS", "gamma": "BinaryGibbsMetropolis"}
-    copy = pm.do(staq.build_model(FORMULA, DATA, 0.5, learning_rate=1), {"psi2": np.ones(2)})
-    assert "Collapsed" not in assigned(copy).values()
+    altered = pm.do(staq.build_model(FORMULA, DATA, 0.5, learning_rate=1), {"psi2": np.ones(2)})
+    assert "Collapsed" not in assigned(altered).values()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(cloudpickle.dumps(model))])
+def test_copy_keeps_our_steps_and_its_own_rows(duplicate):
+    with pm.Model() as model:
+        eta = pm.Deterministic("curve", staq.predictor(FORMULA, DATA, name="a"))
+        eta += staq.predictor("y ~ lin(z)", DATA, name="b", marginal=True)
+        staq.ALDMixture("y", eta + pm.Normal("slope") * pm.Data("z", DATA.z), 0.5, DATA.y)
+    twin = duplicate(model)
+    assert assigned(twin) == assigned(model) and set(assigned(twin).values()) == {"Collapsed", "ShearedNUTS"}
+    staq.set_data(DATA[:7], twin)
+    assert [own["curve"].eval({own["a_beta"]: np.ones(5)}, mode="FAST_COMPILE").size for own in (model, twin)] == [150, 7]
+
+
+def test_unpickling_a_model_registers_our_steps():
+    code = "import pickle, sys, pymc; pickle.load(sys.stdin.buffer); print(pymc.STEP_METHODS)"
+    model = cloudpickle.dumps(staq.build_model(FORMULA, DATA, 0.5, learning_rate=1))
+    assert b"Collapsed" in subprocess.run([sys.executable, "-c", code], input=model, capture_output=True).stdout
+
+
+def test_discrete_variable_has_its_exact_posterior():
+    y, x = DATA.y[:12].to_numpy(), DATA.x[:12].to_numpy()
+    with pm.Model() as model:
+        eta = pm.Normal("level", 0, 2) + pm.Bernoulli("on", 0.1) * x
+        staq.ALDMixture("y", eta, 0.7, y, precision_prior=(2, 1))
+        idata = pm.sample(2500, tune=100, **SAMPLING)
+    assert assigned(model) == {"level": "ShearedNUTS", "on": "BinaryGibbsMetropolis"} | dict.fromkeys(["delta2", "w"], "Collapsed")
+    level = np.linspace(-3, 5, 2000)
+    residual = y - level[:, None] - np.array([0, 1])[:, None, None] * x
+    rate = declared_in(model)[1][0].block.rate + (residual * (0.7 - (residual < 0))).sum(axis=2)
+    density = np.exp(-(level**2) / 8) * rate ** -(2 + len(y))
+    density *= [[0.9], [0.1]]
+    exact = np.array([density[1].sum(), density.sum(axis=0) @ level]) / density.sum()
+    mean, error = mean_and_error(np.dstack([idata["posterior"][name] for name in ("on", "level")]))
+    assert 0.1 < exact[0] < 0.9 and (np.abs(mean - exact) < 4 * error).all()
 
 
 def test_verdict_covers_the_users_own_variables():

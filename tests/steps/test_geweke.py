@@ -22,15 +22,29 @@ LARGE = "y ~ lin(x) + re(id)", 72, 60  # Too many levels for the collapsed move;
 
 def build(formula, n, rate):
     rng = np.random.default_rng(0)
-    x, weights = rng.uniform(size=n), np.tile([1.0, 2.0, 3.0], n // 3)  # κΣu = n, so there is no potential.
+    x, weights = rng.uniform(size=n), np.tile([1.0, 2.0, 3.0], n // 3)  # κΣu = n, so the mixture is a proper joint law.
     data = pd.DataFrame(
         {"y": rng.normal(size=n), "x": x, "near_x": x + 0.1 * rng.normal(size=n), "z": rng.normal(size=n)}
     )
     data = data.assign(g=np.arange(n) % 3, id=np.arange(n) % 66)
     with pm.Model() as model:
         eta = staq.predictor(formula, data, prior=staq.NBPSS(c=0.5, alpha=0.15, a=4, a0=2, b0=3))
-        staq.ALDMixture("y", eta, TAU, data.y, learning_rate=KAPPA, weights=weights, precision_prior=(6, rate))
+        y = pm.Data("observed", data.y)
+        staq.ALDMixture("y", eta, TAU, y, learning_rate=KAPPA, weights=weights, precision_prior=(6, rate))
     return model, declared_in(model)[0][0].problem, KAPPA * weights
+
+
+def prior_draws(model, chains, rng):
+    """Of all but w, whose law under a power of the likelihood the tests write out themselves."""
+    variables = [rv for rv in model.free_RVs if not rv.name.endswith("w") or rv.name.endswith("shadow")]
+    values = pm.draw(variables, chains, random_seed=rng, mode="FAST_COMPILE")
+    return {variable.name: value for variable, value in zip(variables, values, strict=True)}
+
+
+def assert_unchanged(old, new):
+    changes = {name: (new[name] - old[name]).reshape(len(old[name]), -1) for name in old}
+    scores = {name: np.abs(d.mean(0) / (d.std(0) + 1e-12)).max() * np.sqrt(len(d)) for name, d in changes.items()}
+    assert max(scores.values()) < 4, {name: round(score, 1) for name, score in scores.items() if score >= 4}
 
 
 def statistics(draws, problem, x, power):
@@ -78,11 +92,12 @@ def statistics(draws, problem, x, power):
 def test_sampler_keeps_the_joint_distribution(rng, sampler, design, chains):
     model, problem, power = build(*design)
     x = np.hstack([term.dense_design(term.read(problem.frame)) for term in problem.design.terms])
-    values = pm.draw(model.basic_RVs, chains, random_seed=rng, mode="FAST_COMPILE")
-    before = {variable.name: value for variable, value in zip(model.basic_RVs, values, strict=True)}
+    before = prior_draws(model, chains, rng)
+    precision = power * before["delta2"][:, None]
+    before["w"] = rng.exponential(1 / precision)
+    before["y"] = rng.normal(before["beta"] @ x.T + XI * before["w"], np.sqrt(SIGMA2 * before["w"] / precision))
     after = {name: value.copy() for name, value in before.items()}
     methods = staq.steps.gibbs(model) if sampler == "gibbs" else [staq.steps.Collapsed(model=model, sweeps=2)]
-    responses = [move.system.rows.y for step in methods for move in step._moves if hasattr(move.system, "rows")]
     free = [(rv.name, model.rvs_to_values[rv].name, *conversions(model, rv)) for rv in model.free_RVs]
     for step in methods:
         step.rng = rng
@@ -94,8 +109,7 @@ def test_sampler_keeps_the_joint_distribution(rng, sampler, design, chains):
             if iteration:
                 w, precision = np.exp(point["w_log__"]), power * np.exp(point["delta2_log__"])
                 y = rng.normal(x @ point["beta"] + XI * w, np.sqrt(SIGMA2 * w / precision))
-            for response in responses:
-                response[:] = y - problem.priors.mean[0]
+            model["observed"].set_value(y)
             for step in methods:
                 point, _ = step.step(point)
         after["y"][chain] = y
@@ -103,7 +117,4 @@ def test_sampler_keeps_the_joint_distribution(rng, sampler, design, chains):
             after[name][chain] = backward(point[key])
 
     assert not any(np.array_equal(before[name], after[name]) for name in before), "a variable never moved"
-    old, new = (statistics(draws, problem, x, power) for draws in (before, after))
-    changes = {name: (new[name] - old[name]).reshape(chains, -1) for name in old}
-    scores = {name: np.abs(d.mean(0) / (d.std(0) + 1e-12)).max() * np.sqrt(chains) for name, d in changes.items()}
-    assert max(scores.values()) < 4, {name: round(score, 1) for name, score in scores.items() if score >= 4}
+    assert_unchanged(*(statistics(draws, problem, x, power) for draws in (before, after)))

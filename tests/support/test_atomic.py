@@ -1,0 +1,34 @@
+"""Replacing several files when one of them is open, as Windows treats that."""
+
+from pathlib import Path
+
+import pytest
+
+from pymc_staq.support.atomic import staged
+
+
+@pytest.mark.parametrize("held", ["c.csv", "d.csv", None])
+def test_files_are_replaced_all_or_none(tmp_path, monkeypatch, held):
+    old = {name: "old" for name in ("a.csv", "c.csv", "d.csv")}
+    for name, text in old.items():
+        (tmp_path / name).write_text(text)
+    replace = Path.replace
+
+    def as_on_windows(source, target):
+        if held and tmp_path / held in (source, target):
+            raise PermissionError(13, "Access is denied")
+        return replace(source, target)
+
+    def write():
+        with staged(tmp_path) as scratch:
+            for name in [*old, "b.csv"]:
+                (scratch / name).write_text("new")
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    if held:
+        with pytest.raises(PermissionError, match=f"{held}.*nothing was written.*open"):
+            write()
+    else:
+        write()
+    found = {path.name: path.read_text() for path in tmp_path.iterdir()}
+    assert found == (old if held else dict.fromkeys([*old, "b.csv"], "new"))
