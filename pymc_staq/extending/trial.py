@@ -111,7 +111,14 @@ def _assess(noise: Noise, run: _Run, added: Sequence[Predictor]) -> Settled:
     """With the shadow's rows for the `added` predictors, and then for the held columns."""
     held = _jacobian(run) if noise.structure else None
     packed = packed_on([own.block for own in added], len(run.residual), held) if noise.structure else run.system.packed
-    settled = noise.assess(packed, run.residual, run.picked)
+    # Under max(η, limit), a censored row's residual is exactly zero. Such rows say nothing of the noise's density,
+    # but they do add to δ², and κ must cancel that.
+    live = (run.picked != 0).mean(axis=0) >= 0.5
+    weights = np.where(live, 1.0, 1e-9) * noise.weights if live.any() else noise.weights
+    settled = replace(noise, weights=weights).assess(packed, run.residual, run.picked)
+    settled = replace(
+        settled, learning_rate=noise.learning_rate or settled.learning_rate * weights.sum() / noise.weights.sum()
+    )
     if settled.shadow is None:
         return settled
     size = sum(own.problem.design.size for own in added)

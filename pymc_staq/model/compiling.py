@@ -1,4 +1,4 @@
-"""Compiled functions of a point. Compiling takes seconds, so the trial runs and all of a response's steps share them."""
+"""Compiled functions of a point. Compiling takes seconds, so a response's trial runs and steps share them."""
 
 import threading
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
 
-AS_WRITTEN = Mode(linker="py", optimizer=None)
+AS_WRITTEN = Mode(linker="py", optimizer="None")
 """Without compiling, and without the rewrites that might drop a check of shapes."""
 
 
@@ -22,7 +22,7 @@ def free_inputs(outputs: Sequence[TensorVariable]) -> list[Any]:
     return sorted(found, key=lambda own: str(own.name))
 
 
-def _of_data_alone(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+def _of_data_alone(outputs: Sequence[TensorVariable]) -> list[Any]:
     """The outermost arrays that are computed from shared data and constants, such as a Gaussian process's basis."""
     inputs, known = set(free_inputs(outputs)), []
     for own in ancestors(outputs):
@@ -36,7 +36,7 @@ def _of_data_alone(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
 class Evaluator:
     """Takes each input from a point by its name. What the data alone decide is computed once for each `set_data`."""
 
-    def __init__(self, outputs: Sequence[TensorVariable], options: Mapping[str, Any]) -> None:
+    def __init__(self, outputs: Sequence[Any], options: Mapping[str, Any]) -> None:
         inputs, known = free_inputs(outputs), _of_data_alone(outputs)
         self.inputs: dict[str, str] = {own.name: own.dtype for own in inputs}
         self._data = [own for own in graph_inputs(known) if isinstance(own, SharedVariable)]

@@ -78,7 +78,7 @@ class RowWise:
         frames = [problem.frame.iloc[rows] for problem, _ in self._problems]
         return self._bases(frames) | {name: self.fitted[name][rows] for name in self.containers}
 
-    def _summaries(self, probes: Sequence[Arrays]) -> list[TensorVariable]:
+    def _summaries(self, probes: Sequence[Arrays]) -> list[Any]:
         """The outermost tensors that are computed from the rows, and do not grow with them."""
         inputs, everything = set(self._inputs), list(ancestors([self.graph]))
         varying = [
@@ -113,8 +113,10 @@ class RowWise:
             random = [name for name in self.variables if self.rows in draw[name].shape]
             way = f"the variable {listed(random)}" if random else "an array that is no pm.Data"
             raise ValueError(
-                f"the quantile of {self.name!r} cannot be computed for new rows: the fitted rows enter terms of your own "
-                f"through {way}. To mend that, {MEND}" + "; and give no variable a value for each row" * bool(random)
+                f"the quantile of {self.name!r} cannot be computed for new rows: the fitted rows enter terms of your "
+                f"own through {way}. To mend that, {MEND}"
+                + "; and give no variable a value for each row"
+                * bool(random)
             ) from None
         wanted = np.broadcast_to(expected, self.rows)[picks[0]]
         if not np.allclose(found, wanted, rtol=1e-6, atol=1e-7 * np.abs(expected).max(), equal_nan=True):

@@ -59,7 +59,9 @@ class Centring:
             if {z, *self._scaled}.intersection(free_inputs([factor, *self._logs])):
                 continue
             found, sd = Evaluator([factor, sd], {"mode": AS_WRITTEN})(start)
-            if found.ndim <= len(shape) and all(a in (1, b) for a, b in zip(found.shape[::-1], shape[::-1], strict=False)):
+            if found.ndim <= len(shape) and all(
+                a in (1, b) for a, b in zip(found.shape[::-1], shape[::-1], strict=False)
+            ):
                 self._scaled.append(z)
                 self._logs.append(pt.broadcast_to(pt.log(factor.astype("float64") ** 2 + 1e-300) / 2, shape).ravel())
                 precisions.append(np.broadcast_to(sd**-2.0, shape).ravel())
@@ -81,7 +83,7 @@ class Centring:
         self._evaluate = compiler([logs], options)
         moment = pt.concatenate([(z * slopes[self._values.index(z)]).ravel() for z in self._scaled])
         known = {logs: -pt.dvector("centring share") * (1 + moment)}
-        more = pytensor.grad(None, list(self._values), known_grads=known, disconnected_inputs="ignore")
+        more: Any = pytensor.grad(None, list(self._values), known_grads=known, disconnected_inputs="ignore")
         return [own + other for own, other in zip(slopes, more, strict=True)]
 
     def log_stretch(self, point: Mapping[str, Any], size: int) -> np.ndarray:
@@ -93,4 +95,7 @@ class Centring:
     def learn(self, point: Point, gradients: np.ndarray) -> None:
         """The variance of a gradient is a precision, and is known long before the chain has mixed."""
         precision = np.maximum(gradients[:, self._at].var(axis=0), self._prior_precision)
-        self.share, self._reference = np.nan_to_num(1 - self._prior_precision / precision), self._evaluate(point)[0].copy()
+        self.share, self._reference = (
+            np.nan_to_num(1 - self._prior_precision / precision),
+            self._evaluate(point)[0].copy(),
+        )

@@ -57,8 +57,11 @@ class Density:
                 logp += pt.dscalar(f"{key} power {k}") * pt.log(delta2) - pt.dscalar(f"{key} loss {k}") * delta2
                 linear.append((pt.dvector(f"{key} pull {k}") * shear.system.own_terms[k]).sum())
         logp, surrogate = rewrite_pregrad([logp, pt.add(logp, *linear)])
-        slopes = pytensor.grad(surrogate, list(values), disconnected_inputs="ignore")
-        compiler, own_terms = conjugacy.responses[0].block.compiler, [t for own in self.shears for t in own.system.own_terms]
+        slopes: Any = pytensor.grad(surrogate, list(values), disconnected_inputs="ignore")
+        compiler, own_terms = (
+            conjugacy.responses[0].block.compiler,
+            [t for own in self.shears for t in own.system.own_terms],
+        )
         self.centring = Centring(model, values, {name: at for name, at, _ in self._places}, own_terms, start)
         slopes = self.centring.corrected(slopes, compiler, options)
         self._evaluate = compiler([logp, pt.concatenate([own.ravel() for own in slopes]).astype("float64")], options)

@@ -91,7 +91,7 @@ def test_blocks_refuse_what_would_misalign_rows():
             staq.ALDMixture("y", eta, 0.5, data.y, weights=np.zeros(20))
         with pytest.raises(ValueError, match=r"0\.9"):
             staq.ALDMixture("y", eta, 90, data.y)
-        with pytest.raises(ValueError, match="weights must be data.*'scale'"):
+        with pytest.raises(ValueError, match=r"weights must be data.*'scale'"):
             staq.ALDMixture("y", eta, 0.5, data.y, weights=pm.HalfNormal("scale") * np.ones(20))
         with pytest.raises(ValueError, match=r"time=data\['z'\]"):
             staq.ALDMixture("y", eta, 0.5, data.y, time="z")

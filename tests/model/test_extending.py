@@ -196,7 +196,10 @@ def test_copy_keeps_our_steps_and_its_own_rows(duplicate):
     twin = duplicate(model)
     assert assigned(twin) == assigned(model) and set(assigned(twin).values()) == {"Collapsed", "ShearedNUTS"}
     staq.set_data(DATA[:7], twin)
-    assert [own["curve"].eval({own["a_beta"]: np.ones(5)}, mode="FAST_COMPILE").size for own in (model, twin)] == [150, 7]
+    assert [own["curve"].eval({own["a_beta"]: np.ones(5)}, mode="FAST_COMPILE").size for own in (model, twin)] == [
+        150,
+        7,
+    ]
 
 
 def test_unpickling_a_model_registers_our_steps():
@@ -211,7 +214,9 @@ def test_discrete_variable_has_its_exact_posterior():
         eta = pm.Normal("level", 0, 2) + pm.Bernoulli("on", 0.1) * x
         staq.ALDMixture("y", eta, 0.7, y, precision_prior=(2, 1))
         idata = pm.sample(2500, tune=100, **SAMPLING)
-    assert assigned(model) == {"level": "ShearedNUTS", "on": "BinaryGibbsMetropolis"} | dict.fromkeys(["delta2", "w"], "Collapsed")
+    assert assigned(model) == {"level": "ShearedNUTS", "on": "BinaryGibbsMetropolis"} | dict.fromkeys(
+        ["delta2", "w"], "Collapsed"
+    )
     level = np.linspace(-3, 5, 2000)
     residual = y - level[:, None] - np.array([0, 1])[:, None, None] * x
     rate = declared_in(model)[1][0].block.rate + (residual * (0.7 - (residual < 0))).sum(axis=2)

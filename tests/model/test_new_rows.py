@@ -14,7 +14,7 @@ from pymc_staq.model.declared import declared_in
 from pymc_staq.results import arviz_versions
 from tests.helpers import curve_data, quick
 from tests.model.test_extending import SAMPLING
-from tests.model.test_pymc_functions import FAST
+from tests.model.test_pymc_functions import fast
 
 FORMULA = "y ~ s(x, k=5)"
 
@@ -42,7 +42,7 @@ def own():
 
 
 def test_pilot_sees_the_users_terms_and_widens_their_intervals(own):
-    model, idata, fit = own
+    _, idata, fit = own
     known = quick(FORMULA, DATA.assign(y=DATA.y + 12 * (1 - np.exp(-DATA.rain))), 0.8, time="date", borrow=False)
     assert fit.learning_rate[0.8] == pytest.approx(known.learning_rate[0.8], rel=0.25)
     assert fit.dependence()["lag_one"].iloc[0] == pytest.approx(known.dependence()["lag_one"].iloc[0], abs=0.1)
@@ -69,7 +69,7 @@ def test_likelihood_sees_the_shadow_also_after_saving(own, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = staq.load(tmp_path / "fit.nc")
     loaded.compute_log_likelihood()
-    found = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False, **FAST)["y"]
+    found = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False, **fast())["y"]
     np.testing.assert_allclose(found, fit.learning_rate[0.8] * loaded.idata[0.8]["log_likelihood"]["y"], atol=1e-9)
     np.testing.assert_allclose(loaded.predict_draws()[0], idata["posterior"]["quantile"])
     pd.testing.assert_frame_equal(loaded.dependence(), fit.dependence())
@@ -92,10 +92,16 @@ def test_fit_and_pymc_predict_new_rows_alike(own):
 
     with model:
         staq.set_data(NEW)
-        drawn = pm.sample_posterior_predictive(idata, var_names=["quantile", "y"], predictions=True, random_seed=0, **FAST)
+        drawn = pm.sample_posterior_predictive(
+            idata, var_names=["quantile", "y"], predictions=True, random_seed=0, **fast()
+        )
         np.testing.assert_allclose(drawn["predictions"]["quantile"], expected)
         assert np.mean(drawn["predictions"]["y"].to_numpy() < expected) == pytest.approx(0.8, abs=0.02)
-        assert not declared_in(model)[1][0].shift.eval({model["shadow"]: idata["posterior"]["shadow"][0, 0]}, mode="FAST_COMPILE").any()
+        assert (
+            not declared_in(model)[1][0]
+            .shift.eval({model["shadow"]: idata["posterior"]["shadow"][0, 0]}, mode="FAST_COMPILE")
+            .any()
+        )
         for attempt in (staq.steps.Collapsed, lambda: staq.Fit.from_model(model, idata)):
             with pytest.raises(ValueError, match="original table"):
                 attempt()
@@ -117,7 +123,9 @@ def with_term(make, link=lambda eta: eta, marginal=False):
     draws = {name: rng.uniform(size=(1, 5, size)) for name, size in {"a": 3, "beta": 5, "zeta2": 2}.items()}
     posterior = {name: (("chain", "draw", f"{name}_"), own) for name, own in draws.items()}
     posterior["delta2"] = ("chain", "draw"), np.ones((1, 5))
-    return model, staq.Fit.from_model(model, arviz_versions.from_groups({"posterior": arviz_versions.xr.Dataset(posterior)}))
+    return model, staq.Fit.from_model(
+        model, arviz_versions.from_groups({"posterior": arviz_versions.xr.Dataset(posterior)})
+    )
 
 
 def rain():

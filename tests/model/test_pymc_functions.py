@@ -10,7 +10,12 @@ from tests.helpers import curve_data, quick
 from tests.model.test_extending import SAMPLING
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*has not converged")
-TAU, FAST = 0.8, {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+TAU = 0.8
+
+
+def fast():
+    """A fresh dict each time, since PyMC 5 writes into it."""
+    return {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def laplace_data(n=300):
@@ -23,7 +28,10 @@ DATA = laplace_data()
 
 
 def closed_form(fit, y):
-    delta2, residual = fit.idata[TAU]["posterior"]["delta2"].to_numpy()[..., None], y - fit.predict_draws()[0].to_numpy()
+    delta2, residual = (
+        fit.idata[TAU]["posterior"]["delta2"].to_numpy()[..., None],
+        y - fit.predict_draws()[0].to_numpy(),
+    )
     return np.log(TAU * (1 - TAU) * delta2) - delta2 * residual * (TAU - (residual < 0))
 
 
@@ -41,7 +49,9 @@ def test_log_likelihood_is_the_closed_form_with_or_without_w(own):
     del without["posterior"]["w"]
     assert "w" in idata["posterior"]
     for trace in (idata.copy(), without):
-        np.testing.assert_allclose(pm.compute_log_likelihood(trace, model=model, **FAST)["log_likelihood"]["y"], expected)
+        np.testing.assert_allclose(
+            pm.compute_log_likelihood(trace, model=model, **fast())["log_likelihood"]["y"], expected
+        )
     assert "w" not in without["posterior"]
 
 
@@ -49,9 +59,9 @@ def test_log_likelihood_is_the_closed_form_with_or_without_w(own):
 def test_fits_own_model_gives_its_likelihood_times_kappa_and_its_predictive(sampler):
     fit = quick("y ~ lin(x) + z", DATA, TAU, learning_rate=0.5, sampler=sampler, draws=60, tune=80)
     model, idata = fit.models[TAU], fit.idata[TAU]
-    found = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False, **FAST)["y"]
+    found = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False, **fast())["y"]
     np.testing.assert_allclose(found, 0.5 * closed_form(fit, DATA.y.to_numpy()))
-    y = pm.sample_posterior_predictive(idata, model=model, random_seed=0, **FAST)["posterior_predictive"]["y"]
+    y = pm.sample_posterior_predictive(idata, model=model, random_seed=0, **fast())["posterior_predictive"]["y"]
     noise = (y.to_numpy() - fit.predict_draws()[0].to_numpy()) * idata["posterior"]["delta2"].to_numpy()[..., None]
     law = stats.laplace_asymmetric(np.sqrt(TAU / (1 - TAU)), scale=(TAU * (1 - TAU)) ** -0.5)
     assert stats.kstest(noise.ravel(), law.cdf).pvalue > 1e-3
@@ -63,7 +73,7 @@ def test_predictive_check_passes_the_right_model_and_fails_one_without_a_covaria
         draws = pm.sample(200, tune=50, **SAMPLING)
     chances = []
     for model, idata in (own, (wrong, draws)):
-        y = pm.sample_posterior_predictive(idata, model=model, random_seed=0, **FAST)["posterior_predictive"]["y"][0]
+        y = pm.sample_posterior_predictive(idata, model=model, random_seed=0, **fast())["posterior_predictive"]["y"][0]
         eta = staq.Fit.from_model(model, idata).predict_draws()[0, 0].to_numpy()
         assert abs(np.corrcoef((y.to_numpy() - eta).ravel(), (DATA.y.to_numpy() - eta).ravel())[0, 1]) < 0.02
         centred = (DATA.z - DATA.z.mean()).to_numpy()
@@ -71,7 +81,9 @@ def test_predictive_check_passes_the_right_model_and_fails_one_without_a_covaria
     assert 0.05 < chances[0] < 0.95 and chances[1] == 0
 
 
-@pytest.mark.parametrize("make", [lambda: staq.steps.Collapsed(), lambda: staq.steps.gibbs()], ids=["collapsed", "seven"])
+@pytest.mark.parametrize(
+    "make", [lambda: staq.steps.Collapsed(), lambda: staq.steps.gibbs()], ids=["collapsed", "seven"]
+)
 def test_steps_follow_set_data_and_from_model_refuses_the_earlier_draws(own, make):
     model, idata = own
     with model.copy() as twin:

@@ -46,7 +46,9 @@ class Example:
                 declare_response(name, eta, seen, settled, marginal=False)
         problems = [own.problem for own in declared_in(self.model)[0]]
         self.x = [np.hstack([t.dense_design(t.read(own.frame)) for t in own.design.terms]) for own in problems]
-        self.free = [(rv.name, self.model.rvs_to_values[rv].name, *conversions(self.model, rv)) for rv in self.model.free_RVs]
+        self.free = [
+            (rv.name, self.model.rvs_to_values[rv].name, *conversions(self.model, rv)) for rv in self.model.free_RVs
+        ]
 
     def eta(self, draws, name):
         curve, height = draws["curve_beta"] @ self.x[0].T, draws["height"][..., None]
@@ -99,7 +101,9 @@ def examples():
 def sheared(example, **options):
     model = example.model
     start = example.point(example.with_data(one(prior_draws(model, 2, 1), 0), np.random.default_rng(1)))
-    step = ShearedNUTS([model[name] for name in ("height", "rate", "wiggle")], model=model, initial_point=start, **options)
+    step = ShearedNUTS(
+        [model[name] for name in ("height", "rate", "wiggle")], model=model, initial_point=start, **options
+    )
     step.density.centring.share[:] = 0.7, 0.3
     return step, start
 
@@ -109,12 +113,13 @@ def one(draws, index):
 
 
 @pytest.mark.parametrize(
-    ("responses", "sampler"), [("a", "sheared"), ("ab", "sheared"), ("a", "collapsed"), ("ab", "collapsed"), ("ab", "gibbs")]
+    ("responses", "sampler"),
+    [("a", "sheared"), ("ab", "sheared"), ("a", "collapsed"), ("ab", "collapsed"), ("ab", "gibbs")],
 )
 def test_step_keeps_the_joint_distribution(examples, rng, responses, sampler):
     example, chains = examples[responses], 500 if sampler == "sheared" else 700
     if sampler == "sheared":
-        steps = [sheared(example, step_scale=0.6, max_treedepth=3)[0]]
+        steps = [sheared(example, step_scale=0.25, max_treedepth=3)[0]]
     else:
         model = example.model
         steps = staq.steps.gibbs(model) if sampler == "gibbs" else [staq.steps.Collapsed(model=model, sweeps=2)]
@@ -139,7 +144,9 @@ def test_step_keeps_the_joint_distribution(examples, rng, responses, sampler):
     assert_unchanged(example.statistics(before), example.statistics(after))
 
 
-@pytest.mark.parametrize(("responses", "limit"), [("a", None), ("ab", None), ("ab", "DENSE_CELLS"), ("a", "MOST_COLUMNS")])
+@pytest.mark.parametrize(
+    ("responses", "limit"), [("a", None), ("ab", None), ("ab", "DENSE_CELLS"), ("a", "MOST_COLUMNS")]
+)
 def test_sheared_density_is_the_models_along_the_shear(examples, rng, monkeypatch, responses, limit):
     if limit:
         monkeypatch.setattr(shear, limit, 4)

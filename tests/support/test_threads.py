@@ -28,7 +28,9 @@ def test_limit_is_restored_whichever_thread_leaves_last():
     before = [library.num_threads for library in libraries]
     threads._set(libraries, [3] * len(libraries))
     try:
-        seen = overlap(lambda: {own["num_threads"] for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas"})
+        seen = overlap(
+            lambda: {own["num_threads"] for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas"}
+        )
     finally:
         threads._set(libraries, before)
     assert seen == ({1}, {3}, {3})
