@@ -17,6 +17,7 @@ from pymc_staq.results.posterior import Posterior
 from pymc_staq.support import checks, limits
 from pymc_staq.support.atomic import staged
 from pymc_staq.terms import columns
+from pymc_staq.terms.base import Numeric
 from pymc_staq.terms.formula import parse_formula
 from pymc_staq.terms.plain import Plain
 
@@ -77,10 +78,13 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
 
 
 def _check_sizes(posterior: Posterior) -> None:
-    """Numbers in the description that decide how much memory a prediction takes."""
+    """Numbers in the description that decide how much memory a prediction takes, and which of it is read."""
     design = posterior.problem.design
     for term in design.terms:
-        if np.max(getattr(term, "k", 0)) > limits.SPLINE_FUNCTIONS or any(part.size < 1 for part in term.parts):
+        sizes, period = np.ravel(getattr(term, "k", 4)), getattr(term, "period", None)
+        spans = [own.hi - own.lo for own in term.covariates if isinstance(own, Numeric)]
+        sound = all(4 <= k <= limits.SPLINE_FUNCTIONS for k in sizes) and all(part.size > 0 for part in term.parts)
+        if not sound or not all(0 < span < np.inf for span in [*spans, 1 if period is None else period]):
             raise ValueError("the shapes of its terms are out of range")
         if isinstance(term, Plain):
             term.check_width()
@@ -99,6 +103,8 @@ def _check_whole(posterior: Posterior) -> None:
     expected += [(array.shape, (len(design.parts),)) for array in problem.priors[:-2]]
     expected += [(array.shape, (design.size,)) for array in problem.priors[-2:]]
     first = columns.select(problem.frame.iloc[:1], design.columns)
+    for term in design.terms:
+        term.basis(term.read(first)).check_format()
     expected += [(term.design(term.read(first)).shape, (1, term.size)) for term in design.terms]
     expected += [(own.shape[2:], (rows,)) for own in posterior.own_terms.values()]
     expected += [(name in problem.frame, True) for name in (problem.time, problem.cluster) if name is not None]

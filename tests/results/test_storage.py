@@ -201,6 +201,8 @@ def test_file_that_asks_for_more_than_it_holds(saved, tmp_path, spoil, message):
     ("old", "new", "message"),
     [
         ('"k": 10', '"k": 10000000000', "out of range"),
+        ('"is_date"', '"hi": NaN, "is_date"', "out of range"),
+        ('"k": 10', '"k": 3', "out of range"),
         ('"lo": ', '"lo": "x", "hi": ', "wrong type"),
         ('["beta"]', '["beta", "beta"]', "twice"),
         ("1 + v0", "1" + " + v0:v0:v0:v0:v0:v0:v0:v0:v0:v0:v0:v0", "limit"),
