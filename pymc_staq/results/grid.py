@@ -58,14 +58,22 @@ def crossed(values: Mapping[str, pd.Series]) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.RangeIndex(rows))
 
 
+def _own_columns(posterior: Posterior) -> Mapping[str, Any]:
+    """The columns that a user's own terms read, with their values on the fitted rows."""
+    return getattr(posterior.own_terms_on, "columns", {})
+
+
 def covariate_names(posterior: Posterior) -> list[str]:
     """The columns that a prediction needs."""
-    return list(dict.fromkeys(posterior.problem.design.columns))
+    return list(dict.fromkeys([*posterior.problem.design.columns, *_own_columns(posterior)]))
 
 
 def covariate_columns(posterior: Posterior) -> pd.DataFrame:
     """Those columns on the fitted rows."""
-    frame, factors = posterior.problem.frame, factor_columns(posterior)
+    frame, factors = posterior.problem.frame.copy(deep=False), factor_columns(posterior)
+    for name, values in _own_columns(posterior).items():
+        if name not in frame:
+            frame[name] = pd.Series(values).array
     chosen = {
         name: (frame[name] if name in factors else _quantity(frame[name])).array for name in covariate_names(posterior)
     }
@@ -75,7 +83,8 @@ def covariate_columns(posterior: Posterior) -> pd.DataFrame:
 def factor_columns(posterior: Posterior) -> set[str]:
     """The columns that a factor is made of. A value between two of theirs may be no level."""
     covariates = (own for term in posterior.problem.design.terms for own in term.covariates)
-    return {name for own in covariates if isinstance(own, Factor) for name in own.expression.columns}
+    names = {name for own in covariates if isinstance(own, Factor) for name in own.expression.columns}
+    return names.union(getattr(posterior.own_terms_on, "labels", ()))
 
 
 def _median(column: pd.Series, weights: np.ndarray) -> pd.Series:
