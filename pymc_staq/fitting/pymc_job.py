@@ -86,9 +86,8 @@ class PyMCJob:
         for chain in self.chains:
             state = target.start(self.settings.generator(self.tau, chain, 0), in_slab=chain % 2 == 0)
             values = state._asdict() | {"beta": target.beta(state), "shadow": target.shadow(state)}
-            starts.append(
-                {rv.name: values[rv.name].reshape(rv.type.shape) for rv in model.free_RVs if rv.name in values}
-            )
+            values["delta2"] = state.delta2[0]
+            starts.append({rv.name: values[rv.name] for rv in model.free_RVs if rv.name in values})
         return starts
 
     def _arguments(self) -> dict[str, Any]:

@@ -13,14 +13,21 @@ import pymc as pm
 from pymc_staq.results.storage import FORMAT_VERSION
 from tests.helpers import EVERY_TERM, GRID, mixed_data, quick
 
-if __name__ == "__main__":
-    path = Path(__file__).parents[1] / "results" / "saved" / f"format{FORMAT_VERSION}_pymc{pm.__version__[0]}.nc"
+
+def keep(name, data, **options):
+    path = Path(__file__).parents[1] / "results" / "saved" / f"format{FORMAT_VERSION}_{name}.nc"
     if path.exists():
         raise SystemExit(f"{path} exists, and must stay as it is")
-    data = mixed_data(80)
-    fit = quick(EVERY_TERM, data, 0.8, neighbours={"region": GRID}, draws=10, chains=2)
+    fit = quick(data=data, quantiles=0.8, draws=10, chains=2, **options)
     fit.save(path)
     expected = data.assign(predicted=fit.predict()[0.8], upper=fit.credible_band()[1][0.8])
-    expected.assign(inclusion=pd.Series(fit.inclusion()[0.8].to_numpy()))[:20].to_csv(
-        path.with_suffix(".csv"), index=False
-    )
+    expected = expected.assign(inclusion=pd.Series(fit.inclusion().iloc[:, -1].to_numpy()))
+    expected[:20].to_csv(path.with_suffix(".csv"), index=False)
+
+
+if __name__ == "__main__":
+    data, version = mixed_data(80), f"pymc{pm.__version__[0]}"
+    keep(version, data, formula=EVERY_TERM, neighbours={"region": GRID})
+    counts = data.assign(y=(data.y - data.y.min()).round(), t=data.y.rank(), u=1 + data.z, skewed=1 / data.z)
+    options = {"time": "t", "cluster": "g", "sampling_weights": "u", "relative_to": 0.5}
+    keep(f"{version}_options", counts, formula="y ~ s(x, k=6) + s(skewed, k=6) + re(id)", **options)

@@ -41,6 +41,8 @@ ERRORS = {
     "near rows: no correction": ("thinning", "if not missed <= rng.standard_exponential():", "if rng.random() < 0.3 and missed >= 0.0:", "(shortcut and near) or narrow_band"),
     "near rows: the check stops too early": ("thinning", "far.reach[count] <= distance:", "far.reach[count] <= 0.02 * distance:", "missed_loss"),
     "banded field: the constraint is not projected out": ("gaussian", "project(vectors[NORMAL], x_lone, len(layout.constraint))", "pass", "shortcut and banded"),
+    "shear: β is left behind": ("../steps/shear", "system.state.beta[:] += system.packed.inward(self._whole(step))", "pass", "joint_distribution and sheared"),
+    "shear: β's prior is left out": ("../steps/shear", "return -0.5 * (pressure @ beta)", "return 0.0", "along_the_shear"),
     "dense columns: no products with the slots": ("dense", "out[column] += value * row[column]", "pass", "dense_algebra"),
 }  # fmt: skip
 

@@ -55,9 +55,12 @@ def test_fit_saved_by_an_earlier_release_opens(path):
     fit, expected = staq.load(path), pd.read_csv(path.with_suffix(".csv"))
     np.testing.assert_allclose(fit.predict(expected)[0.8], expected["predicted"], rtol=1e-9)
     np.testing.assert_allclose(fit.credible_band(expected)[1][0.8], expected["upper"], rtol=1e-9)
-    np.testing.assert_allclose(fit.inclusion()[0.8], expected["inclusion"].dropna(), rtol=1e-9)
-    assert np.isfinite(fit.summary()["mean"]).all() and len(fit.effect("region")) == 25
-    assert "beta" in fit.models[0.8].named_vars
+    np.testing.assert_allclose(fit.inclusion().iloc[:, -1], expected["inclusion"].dropna(), rtol=1e-9)
+    assert np.isfinite(fit.summary()["mean"]).all() and "beta" in fit.models[0.8].named_vars
+    if path.stem.endswith("options"):
+        assert "shadow" in fit.models[0.8].named_vars and fit.dependence().loc[0.8, "clusters"] == 3
+    else:
+        assert len(fit.effect("region")) == 25
 
 
 def test_format_1_keeps_its_clocks_levels_and_formula():
