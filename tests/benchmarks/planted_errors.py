@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 SEVEN, SWEEP = "seven or models_conditional", "(keeps and collapsed) or collapsed_slopes"
 ERRORS = {
     "step 1: ζ² for 1/ζ² in the precision": ("gaussian", "k] = 1.0 / state.zeta2[j]", "k] = state.zeta2[j]", SEVEN),
-    "step 2: the GIG's order is off by 1/2": ("hierarchy", "0.5 * (1 - (parts", "0.5 * (2 - (parts", SEVEN),
+    "step 2: the GIG's order is off by 1/2": ("hierarchy", "0.5 * (1 - rank)", "0.5 * (2 - rank)", SEVEN),
     "step 3: the odds lack √r": ("hierarchy", "+ 0.5 * math.log(r)", "", SEVEN),
     "step 4: shape a for a + 1/2": ("hierarchy", "standard_gamma(priors.a[j] + 0.5)", "standard_gamma(priors.a[j])", SEVEN),
     "step 5: γ and 1 − γ swapped in b0": ("hierarchy", "seen * (1 - state.gamma[j])", "seen * state.gamma[j]", SEVEN),

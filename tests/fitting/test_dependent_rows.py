@@ -47,10 +47,14 @@ def test_only_persistent_directions_widen_and_by_the_closed_form():
 
 
 def test_clusters_of_copies_count_once():
-    once = curve_data(150).assign(y=lambda own: own.y - np.cos(2 * np.pi * own.x), site=[f"s{i}" for i in range(150)])
-    copies = quick("y ~ x", pd.concat([once] * 6), cluster="site", draws=1500)
-    np.testing.assert_allclose(sd(copies), sd(quick("y ~ x", once, draws=1500)), rtol=0.25)
-    assert copies.dependence().loc[0.5, ["clusters", "effective_rows"]].tolist() == pytest.approx([150, 150], rel=0.02)
+    ratios = []
+    for seed in range(10):  # Each fit estimates a density, so one ratio is off by a tenth or so.
+        once = curve_data(150, seed).assign(y=lambda own: own.y - np.cos(2 * np.pi * own.x), site=np.arange(150))
+        copies = quick("y ~ x", pd.concat([once] * 6), cluster="site", draws=1000)
+        ratios.append(sd(copies) / sd(quick("y ~ x", once, draws=1000)))
+        found = copies.dependence().loc[0.5, ["clusters", "effective_rows"]]
+        assert found.tolist() == pytest.approx([150, 150], rel=0.02)
+    np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.1)
 
 
 HOURS = pd.date_range("2021-10-20", periods=600, freq="h", tz="Europe/Madrid")
