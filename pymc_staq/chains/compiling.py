@@ -42,6 +42,7 @@ _OURS = (
     "rescale.rescale_part rng layout priors rows state work int",
     "rescale.trade_slopes rng layout priors rows state work int",
     "collapse.collapse_part rng layout priors state work int",
+    "slopes.collapse_slopes rng layout priors state work",
 )
 _WHOLE = "thinning.record_draws rng layout priors rows far state work int bool int matrix counts"
 _HELPER = """

@@ -102,7 +102,7 @@ def demo(arguments: Namespace) -> None:
         f"Fitting {len(data)} days of simulated air quality. The first run also compiles the sampler.",
         flush=True,
     )
-    result = staq.fit(simulate.FORMULA, data, [0.6, 0.8, 0.9], time="date", random_seed=1)
+    result = staq.fit(simulate.FORMULA, data, [0.6, 0.8, 0.9], time="date", draws=500, tune=50, random_seed=1)
     table = result.inclusion()
     shown = table.map(lambda value: f"{value:.2f}{'*' if value >= 0.5 else ' '}")
     real, selected = table.index.isin(simulate.REAL_PARTS), table.to_numpy() >= 0.5
