@@ -7,9 +7,10 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_staq.model.compiling import Evaluator
+from pymc_staq.model.compiling import AS_WRITTEN, Evaluator
 from pymc_staq.model.conjugacy import Conjugacy, is_additive, offset
 from pymc_staq.model.declared import Response, current
 from pymc_staq.model.joining import joined_problem
@@ -121,6 +122,20 @@ def _own_terms(model: pm.Model, response: Response, posterior: Any) -> OwnTerms 
     return OwnTerms(RowWise(model, response, rest, fitted, given), posterior)
 
 
+def _with_beta(model: pm.Model, response: Response, posterior: Any) -> Any:
+    """A marginal predictor's β is no free variable, so a trace of those alone lacks it."""
+    for beta in (own.variables["beta"] for own in response.predictors if own.block.marginal):
+        sources = set(ancestors([beta])).intersection(model.free_RVs)
+        if beta.name not in posterior and all(rv.name in posterior for rv in sources):
+            evaluate = Evaluator(graph_replace([beta], {rv: rv.type(rv.name) for rv in sources}), {"mode": AS_WRITTEN})
+            draws = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in evaluate.inputs}
+            shape = posterior.sizes["chain"], posterior.sizes["draw"]
+            values = [evaluate({name: own[at] for name, own in draws.items()})[0] for at in np.ndindex(shape)]
+            dims = ("chain", "draw", *model.named_vars_to_dims[beta.name])
+            posterior = posterior.assign({beta.name: (dims, np.reshape(values, (*shape, -1)))})
+    return posterior
+
+
 def from_model(model: pm.Model, idata: Any, name: str | None) -> tuple[Posterior, pm.Model]:
     model = model.root
     conjugacy = Conjugacy(model)
@@ -130,6 +145,8 @@ def from_model(model: pm.Model, idata: Any, name: str | None) -> tuple[Posterior
         raise ValueError(f"the quantile of {response.observed.name!r} holds no predictor")
     _require_same_data(model, response, groups)
     problem = joined_problem(response)
+    if "posterior" in groups:
+        groups["posterior"] = _with_beta(model, response, groups["posterior"])
 
     # P(γ = 1 | ζ²) has its closed form only while nothing of the user's depends on γ, ψ² or ω.
     touched = any(

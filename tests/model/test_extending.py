@@ -146,9 +146,12 @@ def test_marginal_predictor_takes_a_non_linear_link():
     data = DATA.assign(y=np.exp(DATA.x) + 0.1 * np.random.default_rng(0).normal(size=len(DATA)))
     with pm.Model() as model:
         staq.ALDMixture("y", pt.exp(staq.predictor("y ~ x", data, marginal=True)), 0.5, data.y)
-        fit = staq.Fit.from_model(model, pm.sample(400, tune=400, **SAMPLING))
+        fit = staq.Fit.from_model(model, idata := pm.sample(400, tune=400, **SAMPLING))
     assert fit.summary().loc[(0.5, "x"), "mean"] == pytest.approx(1, abs=0.06)
     assert np.abs(fit.predict()[0.5] - np.exp(data.x)).max() < 0.06
+    expected = fit.predict()
+    del idata["posterior"]["beta"]  # As with `var_names` of the free variables alone.
+    np.testing.assert_allclose(staq.Fit.from_model(model, idata).predict(), expected, rtol=1e-10)
 
 
 def test_potential_on_delta2_goes_to_nuts_and_is_right():
