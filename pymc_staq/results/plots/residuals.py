@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 LEAST_LAGS, MOST_BINS, MOST_LEVELS = 30, 40, 5
 
 
-def _by_lag(ax: "Axes", found: correlation.Correlation, colour: Any, tau: float, shown: int) -> None:
+def _by_lag(ax: "Axes", found: correlation.Correlation, colour: Any, shown: int) -> None:
     for kind, line in ((found.within, "o-"), (found.between, ":")):
         if kind is not None:
             lags = np.flatnonzero(kind.pairs[: shown + 1])
-            label = f"τ = {tau}" + ", between clusters" * (kind is found.between)
+            label = "between clusters" if kind is found.between else None
             ax.plot(lags, kind.correlation[lags], line, color=colour, ms=2.5, linewidth=1, label=label)
 
 
@@ -40,8 +40,8 @@ def _lags(ax: "Axes", posterior: Posterior, signs: dict[float, np.ndarray], colo
         style.label_y(ax, "correlation of signs within a cluster")
         return
     shown = max(LEAST_LAGS, *(own.last_lag for own in found.values()))
-    for (tau, own), colour in zip(found.items(), colours, strict=True):
-        _by_lag(ax, own, colour, tau, shown)
+    for own, colour in zip(found.values(), colours, strict=True):
+        _by_lag(ax, own, colour, shown)
     lags = np.flatnonzero(first.within.pairs[: shown + 1])
     limit = np.minimum(1.96 / np.sqrt(first.within.pairs[lags]), 1)
     ax.fill_between(lags, -limit, limit, color=style.GREY, alpha=0.25, linewidth=0)
@@ -53,7 +53,6 @@ def _lags(ax: "Axes", posterior: Posterior, signs: dict[float, np.ndarray], colo
         unit = f"steps of {first.step:g}"
     style.label_x(ax, "lag, in " + unit.replace("of 1 days", "of a day"))
     style.label_y(ax, "correlation of signs")
-    ax.legend(fontsize=7, frameon=False)
 
 
 def _places(ax: "Axes", posterior: Posterior) -> tuple[np.ndarray, Any]:
@@ -84,8 +83,6 @@ def _shares(ax: "Axes", posterior: Posterior, under: dict[float, np.ndarray], co
         ax.plot(x, y, "o-", color=colour, ms=2.5, linewidth=1, label=f"τ = {tau}")
         ax.axhline(tau, color=colour, linewidth=0.6, linestyle="--")
     style.label_y(ax, "share under the quantile")
-    if places is None:
-        ax.legend(fontsize=7, frameon=False)
 
 
 def plot_residuals(posterior: Posterior, ax: Any) -> "Figure":
@@ -97,7 +94,11 @@ def plot_residuals(posterior: Posterior, ax: Any) -> "Figure":
     colours = style.level_colours(len(chosen))
     _lags(left, posterior, {tau: correlation.signs(own, weights, tau) for tau, own in residuals.items()}, colours)
     _shares(right, posterior, {tau: own <= 0 for tau, own in residuals.items()}, colours)
-    if ax is None:
+    entries = right.get_legend_handles_labels()[0] + left.get_legend_handles_labels()[0][:1]
+    if ax is not None:
+        right.legend(handles=entries, frameon=False, fontsize=7)
+    else:
+        figure.legend(handles=entries, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
         style.title(
             figure, f"Signs of the residuals of {posterior.problem.response}", "Grey: independent rows' 95% range"
         )
