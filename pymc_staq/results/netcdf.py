@@ -91,6 +91,17 @@ def _check_heaps(content: mmap.mmap) -> None:
         start = content.find(b"GCOL\x01", position)
 
 
+def _check_chunks(dataset: h5py.Dataset) -> None:
+    """The index of chunks has no checksum. HDF5 crashes on too short a chunk, and fills in a lost one."""
+    found: list[Any] = []
+    dataset.id.chunk_iter(found.append)
+    size, counts = prod(dataset.chunks) * dataset.dtype.itemsize + 4, -(np.negative(dataset.shape) // dataset.chunks)
+    places = {own.chunk_offset for own in found if np.less(own.chunk_offset, dataset.shape).all()}
+    whole = len(found) == len(places) == prod(counts.tolist())
+    if not whole or any(own.size != size or own.filter_mask for own in found):
+        raise ValueError(f"the index of {dataset.name!r} is damaged")
+
+
 def _bytes_needed(dataset: h5py.Dataset, content: mmap.mmap) -> int:
     settings = dataset.id.get_create_plist()
     filters = {settings.get_filter(i)[0] for i in range(settings.get_nfilters())}
@@ -122,7 +133,7 @@ def attribute(root: h5py.File, name: str) -> Any:
 
 def check_contents(root: h5py.File, content: mmap.mmap) -> None:
     """Refuse a file that declares more than it holds, points to other files, or is no tree of two levels."""
-    needed, met, groups = 0, {root.id}, [(root, 0)]
+    needed, met, groups, summed = 0, {root.id}, [(root, 0)], []
     while groups:
         group, depth = groups.pop()
         for name in group:
@@ -131,9 +142,12 @@ def check_contents(root: h5py.File, content: mmap.mmap) -> None:
             met.add(item.id)
             if isinstance(item, h5py.Dataset):
                 needed += _bytes_needed(item, content)
+                summed += [item] * item.fletcher32
             elif isinstance(item, h5py.Group) and depth < 2:
                 groups.append((item, depth + 1))
             else:
                 raise ValueError(f"{name!r} has no place in a fit")
     if needed > _MOST_GROWTH * len(content):
         raise ValueError(f"its arrays would take {needed:,} bytes, and the file has only {len(content):,}")
+    for dataset in summed:
+        _check_chunks(dataset)

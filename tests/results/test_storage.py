@@ -217,6 +217,16 @@ def test_description_that_was_changed(saved, tmp_path, old, new, message):
         staq.load(edited(saved, tmp_path, description=lambda text: text.replace(old, new)))
 
 
+@pytest.mark.parametrize(("place", "value"), [(0, 2), (4, 1), (-18, 0)], ids=["short", "unchecked", "lost"])
+def test_damaged_index_of_chunks(saved, tmp_path, place, value):
+    content = bytearray(saved.read_bytes())
+    first_key = content.index(b"TREE\x01\x00") + 24  # A chunk's size, and then its mask of filters.
+    content[first_key + place : first_key + place + 2] = value.to_bytes(2, "little")
+    (path := tmp_path / "bad.nc").write_bytes(content)
+    with pytest.raises(ValueError, match=r"the index of .* is damaged"):
+        staq.load(path)
+
+
 def test_damaged_heap_of_text(saved, tmp_path):
     content = bytearray(saved.read_bytes())
     start = content.index(b"GCOL") + 16

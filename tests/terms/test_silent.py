@@ -118,7 +118,12 @@ def test_a_fit_warns_of_a_code_for_missing(formula):
 def test_codes_are_found_and_sound_columns_left_alone():
     rng = np.random.default_rng(1)
     pollutant, pressure = rng.gamma(4, 28, 2000).round(), rng.normal(940, 6, 2000)
-    for rest, codes in [(pollutant, [-200] * 9), (pollutant, [-99] * 2 + [9999] * 3), (pressure, [0, 0]), (pressure, [-9999])]:
+    for rest, codes in [
+        (pollutant, [-200] * 9),
+        (pollutant, [-99] * 2 + [9999] * 3),
+        (pressure, [0, 0]),
+        (pressure, [-9999]),
+    ]:
         assert sentinels.find(np.r_[rest, codes]) == {code: codes.count(code) for code in codes}
     for n in [12, 40, 300, 5000] * 25:
         normal = rng.normal(size=n)
