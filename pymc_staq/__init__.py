@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pymc_staq import steps
+    from pymc_staq.extending.mixture import ALDMixture
+    from pymc_staq.extending.new_rows import set_data
     from pymc_staq.fitting.api import build_model, fit
     from pymc_staq.fitting.groups import fit_groups
     from pymc_staq.model.predictor import predictor
-    from pymc_staq.extending.mixture import ALDMixture
-    from pymc_staq.extending.new_rows import set_data
     from pymc_staq.problem.prior import NBPSS
     from pymc_staq.results.fit import Fit, load
     from pymc_staq.tables import read_table
