@@ -105,7 +105,7 @@ def _unbox(_numba_type: Any, handle: Any, c: Any) -> Any:
 class _Fields(AttributeTemplate):
     key = _HandleType
 
-    def generic_resolve(self, handle: _HandleType, name: str) -> Any:
+    def generic_resolve(self, handle: _HandleType, name: str) -> Any:  # type: ignore[override]
         return dict(handle.fields).get(name)
 
 

@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
+intrinsic: Callable[..., Any] = extending.intrinsic  # Its annotation counts the typing context among the arguments.
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 

@@ -26,7 +26,7 @@ class Dependence:
     @classmethod
     def of(cls, found: Correlation, weights: np.ndarray, directions: int) -> "Dependence":
         """The effective rows are as many independent ones as would give an intercept the same variance."""
-        total, (lag_zero, lag_one, *_) = weights.sum(), [*found.within.correlation[:2].tolist(), np.nan]
+        total, (lag_zero, lag_one) = weights.sum(), map(float, np.append(found.within.correlation, np.nan)[:2])
         effective = total**2 / (total + max(weights @ found.excess(weights), 0.0))
         between = np.nan if found.between is None else found.between.correlation[0]
         return cls(float(effective), lag_one, lag_zero, float(between), found.step, found.last_lag, directions)

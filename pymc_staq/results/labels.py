@@ -60,9 +60,8 @@ def _from_cell(cell: Any) -> Any:
             return Fraction(numerator, denominator)
         case (kind, str(text)):
             readers: dict[str, Any] = {"date": dt.date.fromisoformat, "time": dt.time.fromisoformat}
-            return (readers | {"bytes": bytes.fromhex, "Decimal": Decimal, "UUID": UUID, "complex": complex})[kind](
-                text
-            )
+            readers |= {"bytes": bytes.fromhex, "Decimal": Decimal, "UUID": UUID, "complex": complex}
+            return readers[kind](text)
         case (name,):
             return _SINGLETONS[name]
     if not isinstance(cell, str | int | float | None):

@@ -64,7 +64,7 @@ def _responses(posterior: Posterior, data: pd.DataFrame | None) -> tuple[pd.Data
         return problem.frame, prediction.observed(posterior), problem.weights
     response = parse_formula(problem.formula).response
     data, needed = columns.as_frame(data), [*response.columns, *grid.covariate_names(posterior)]
-    further = [name for name in (problem.time, problem.cluster) if name in data.columns]
+    further = [name for name in (problem.time, problem.cluster) if name is not None and name in data.columns]
     frame = columns.select(data, [*needed, *further]).dropna(subset=needed)
     if frame.empty:
         raise ValueError("data has no row with the response and every covariate")
