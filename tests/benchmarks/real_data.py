@@ -1,6 +1,6 @@
-"""Whole analyses of real data with the defaults: wall time, convergence, calibration and a threshold forecast.
+"""Whole analyses of real data with the defaults: wall time, convergence and calibration.
 
-    python -m tests.benchmarks.real_data FOLDER [madrid] [paper] [threshold] [munich] [zambia]
+    python -m tests.benchmarks.real_data FOLDER [madrid] [paper] [munich] [zambia]
 
 docs/validation.md lists the files that FOLDER must hold.
 """
@@ -40,17 +40,6 @@ def paper(folder):
     print(fit.inclusion()[0.9].unstack("term")[MADRID].round(2).to_string())
 
 
-def threshold(folder):
-    data = staq.read_table(folder / "madrid.csv").dropna()
-    past, future = data[data.year < 2019], data[data.year == 2019]
-    fit = timed(f"no2 ~ {smooths(MADRID)}", past, np.linspace(0.05, 0.95, 19), draws=400, tune=50, chains=2)
-    brier = np.mean((fit.exceedance(60, future).probability - (future.no2 > 60)) ** 2)
-    print(f"Brier score for no2 > 60 on {len(future)} days of 2019: {brier:.4f}")
-    for name, rows in (("2016 to 2018", past), ("2019 itself", future)):
-        base = np.mean(((rows.no2 > 60).mean() - (future.no2 > 60)) ** 2)
-        print(f"  the base rate of {name}: {base:.4f}, so {1 - brier / base:.0%} better")
-
-
 def regions(folder, name, graph, formula, levels):
     data, pairs = (staq.read_table(folder / f"{own}.csv") for own in (name, f"{graph}_neighbours"))
     fit = timed(formula, data, levels, neighbours={"district": pairs})
@@ -74,7 +63,7 @@ def zambia(folder):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (madrid, paper, threshold, munich, zambia)}
+    studies = {study.__name__: study for study in (madrid, paper, munich, zambia)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("studies", nargs="*", default=list(studies))
