@@ -77,13 +77,14 @@ def draw(
     hatched.set(hatch_linewidth=0.3)
     ax.add_collection(hatched, autolim=False)
     corners = np.vstack([path.vertices for path in paths])
-    ax.update_datalim(corners)
-    ax.autoscale_view()
     # Degrees of longitude shrink towards the poles. Whole numbers are taken for a schematic grid.
     in_degrees = (np.abs(corners) <= [360, 90]).all() and (corners % 1).any()
     aspect = 1 / max(np.cos(np.radians(corners[:, 1].mean())), 0.1) if in_degrees else 1
-    # The axes keep their width for the titles, where Matplotlib allows it.
-    ax.set_aspect(aspect, "box" if len(ax.get_shared_x_axes().get_siblings(ax)) > 1 else "datalim")
+    # A narrow map is padded to a square, which leaves room for the titles.
+    centre, (width, height) = (corners.min(axis=0) + corners.max(axis=0)) / 2, np.ptp(corners, axis=0)
+    ax.update_datalim(centre + np.outer([-0.5, 0.5], [max(width, aspect * height), height]))
+    ax.autoscale_view()
+    ax.set_aspect(aspect, "box")
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
     return filled
