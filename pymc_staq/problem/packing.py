@@ -14,7 +14,7 @@ from pymc_staq.problem.packed import Packed
 from pymc_staq.terms.base import Term
 
 MANY_SLOTS = 10
-"""Terms that are no sparser in their raw basis than whitened become dense columns, if they would take this many."""
+"""Terms whose raw basis is no sparser than the whitened one become dense columns, if together they fill this many."""
 STRONG_CORRELATION = 0.7
 """From here on, either of two columns explains half of the other's variance."""
 

@@ -1,6 +1,6 @@
 """Reading a fit out of a user's own model and its draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cloudpickle
@@ -49,14 +49,30 @@ def _require_same_data(model: pm.Model, response: Response, groups: Mapping[str,
                 )
 
 
+class _Draws:
+    """Some variables' draws, at which a graph is evaluated one by one."""
+
+    def __init__(self, posterior: Any, names: Iterable[str]) -> None:
+        self.shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        self._values = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in names}
+
+    def at(self, index: tuple[int, ...]) -> Arrays:
+        return {name: own[index] for name, own in self._values.items()}
+
+    def each(self, evaluate: Evaluator, arrays: Arrays, size: int) -> np.ndarray:
+        result = np.empty((*self.shape, size))
+        for index in np.ndindex(self.shape):
+            result[index] = evaluate(arrays | self.at(index))[0]
+        return result
+
+
 class OwnTerms:
     """The draws of a user's own terms, on the fitted rows or on any others."""
 
     def __init__(self, terms: RowWise, posterior: Any) -> None:
         if missing := [name for name in terms.variables if name not in posterior]:
             raise ValueError(f"idata's posterior lacks {listed(missing)}, on which the quantile depends")
-        self._terms, self._shape = terms, (posterior.sizes["chain"], posterior.sizes["draw"])
-        self._draws = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in terms.variables}
+        self._terms, self._draws = terms, _Draws(posterior, terms.variables)
         self._whole: Evaluator | None = None
         self._any: Evaluator | None = None
 
@@ -82,29 +98,20 @@ class OwnTerms:
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
 
-    def _draw(self, index: tuple[int, ...]) -> Arrays:
-        return {name: own[index] for name, own in self._draws.items()}
-
-    def _each(self, evaluate: Evaluator, arrays: Arrays, rows: int) -> np.ndarray:
-        result = np.empty((*self._shape, rows))
-        for index in np.ndindex(self._shape):
-            result[index] = evaluate(arrays | self._draw(index))[0]
-        return result
-
     def on_fitted_rows(self) -> np.ndarray:
         self._whole = self._whole or Evaluator([self._terms.graph], {})
-        return self._each(self._whole, self._terms.fitted, self._terms.rows)
+        return self._draws.each(self._whole, self._terms.fitted, self._terms.rows)
 
     def __call__(self, _tau: float, table: pd.DataFrame) -> np.ndarray:
         """Chain × draw × row. A row with a missing value gets NaN."""
         if self._any is None:
-            graph, has_summaries = self._terms.on_any_rows(self._draw((0, self._shape[1] - 1)))
+            graph, has_summaries = self._terms.on_any_rows(self._draws.at((0, self._draws.shape[1] - 1)))
             self._any = (None if has_summaries else self._whole) or Evaluator([graph], {})
-        usable, result = np.ones(len(table), dtype=bool), np.full((*self._shape, len(table)), np.nan)
+        usable, result = np.ones(len(table), dtype=bool), np.full((*self._draws.shape, len(table)), np.nan)
         for own in self._terms.containers.values():
             usable &= own.select(table).notna().to_numpy()
         if usable.any():
-            result[..., usable] = self._each(self._any, self._terms.arrays(table[usable]), usable.sum())
+            result[..., usable] = self._draws.each(self._any, self._terms.arrays(table[usable]), usable.sum())
         return result
 
 
@@ -123,16 +130,17 @@ def _own_terms(model: pm.Model, response: Response, posterior: Any) -> OwnTerms 
 
 
 def _with_beta(model: pm.Model, response: Response, posterior: Any) -> Any:
-    """A marginal predictor's β is no free variable, so a trace of those alone lacks it."""
-    for beta in (own.variables["beta"] for own in response.predictors if own.block.marginal):
+    """A marginal predictor's β is no free variable, so a trace of those alone lacks it.
+
+    `pm.compute_deterministics` would ask the trace for w too.
+    """
+    for predictor in (own for own in response.predictors if own.block.marginal):
+        beta = predictor.variables["beta"]
         sources = set(ancestors([beta])).intersection(model.free_RVs)
         if beta.name not in posterior and all(rv.name in posterior for rv in sources):
             evaluate = Evaluator(graph_replace([beta], {rv: rv.type(rv.name) for rv in sources}), {"mode": AS_WRITTEN})
-            draws = {name: posterior[name].transpose("chain", "draw", ...).to_numpy() for name in evaluate.inputs}
-            shape = posterior.sizes["chain"], posterior.sizes["draw"]
-            values = [evaluate({name: own[at] for name, own in draws.items()})[0] for at in np.ndindex(shape)]
-            dims = ("chain", "draw", *model.named_vars_to_dims[beta.name])
-            posterior = posterior.assign({beta.name: (dims, np.reshape(values, (*shape, -1)))})
+            values = _Draws(posterior, evaluate.inputs).each(evaluate, {}, predictor.problem.design.size)
+            posterior = posterior.assign({beta.name: (("chain", "draw", *model.named_vars_to_dims[beta.name]), values)})
     return posterior
 
 

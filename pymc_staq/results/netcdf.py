@@ -95,10 +95,10 @@ def _check_chunks(dataset: h5py.Dataset) -> None:
     """The index of chunks has no checksum. HDF5 crashes on too short a chunk, and fills in a lost one."""
     found: list[Any] = []
     dataset.id.chunk_iter(found.append)
-    size, counts = prod(dataset.chunks) * dataset.dtype.itemsize + 4, -(np.negative(dataset.shape) // dataset.chunks)
+    size = prod(dataset.chunks) * dataset.dtype.itemsize + 4  # With its checksum.
+    count = prod(-(-length // step) for length, step in zip(dataset.shape, dataset.chunks, strict=True))
     places = {own.chunk_offset for own in found if np.less(own.chunk_offset, dataset.shape).all()}
-    whole = len(found) == len(places) == prod(counts.tolist())
-    if not whole or any(own.size != size or own.filter_mask for own in found):
+    if not len(found) == len(places) == count or any(own.size != size or own.filter_mask for own in found):
         raise ValueError(f"the index of {dataset.name!r} is damaged")
 
 

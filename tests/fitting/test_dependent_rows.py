@@ -47,9 +47,9 @@ def test_only_persistent_directions_widen_and_by_the_closed_form():
 
 
 def test_clusters_of_copies_count_once():
-    ratios = []
+    ratios, sites = [], [f"s{i}" for i in range(150)]
     for seed in range(10):  # Each fit estimates a density, so one ratio is off by a tenth or so.
-        once = curve_data(150, seed).assign(y=lambda own: own.y - np.cos(2 * np.pi * own.x), site=np.arange(150))
+        once = curve_data(150, seed).assign(y=lambda own: own.y - np.cos(2 * np.pi * own.x), site=sites)
         copies = quick("y ~ x", pd.concat([once] * 6), cluster="site", draws=1000)
         ratios.append(sd(copies) / sd(quick("y ~ x", once, draws=1000)))
         found = copies.dependence().loc[0.5, ["clusters", "effective_rows"]]

@@ -145,12 +145,10 @@ def plot_calibration(posterior: Posterior, data: pd.DataFrame | None, ax: Any) -
         _along(own, bins, place, isinstance(covariate, Numeric), under, weights, levels, in_bins)
     lines = {line.get_label(): line for own in axes[1:] for line in own.get_legend_handles_labels()[0]}
     entries = [lines[label] for label in (f"τ = {tau}" for tau in levels) if label in lines]
-    if ax is not None:
-        if entries:
-            axes[1].legend(handles=entries, frameon=False, fontsize=8)
-        return figure
     if entries:
-        figure.legend(handles=entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+        style.legend(figure, None if ax is None else axes[1], entries, 5)
+    if ax is not None:
+        return figure
     limits = "95% limits, widened for the rows' dependence" if (worth < 1).any() else "95% binomial limits"
     style.title(
         figure,

@@ -254,11 +254,8 @@ def plot_effects(
         _draw(axes[last - run : last], subject, part, overlay, names)
 
     if shared := [i for i, run in enumerate(runs) if run < len(levels)]:
-        entries = _legend(posterior, subjects)
-        if ax is None:
-            figure.legend(handles=entries, loc="outside lower center", ncols=4 * across, frameon=False, fontsize=9)
-        else:
-            axes[sum(runs[: shared[0]])].legend(handles=entries, frameon=False, fontsize=8)
+        inside = None if ax is None else axes[sum(runs[: shared[0]])]
+        style.legend(figure, inside, _legend(posterior, subjects), 4 * across)
     if ax is None:
         style.title(figure, *_heading(posterior, part, names, [own for own in offered if own not in subjects]))
     return figure

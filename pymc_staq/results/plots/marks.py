@@ -83,8 +83,8 @@ def dots(ax: "Axes", levels: Sequence[object], layers: Sequence[Layer], has_rows
         at, table = place + 0.6 * ((i + 0.5) / len(layers) - 0.5), layer.table
         ax.vlines(at, table["lower"], table["upper"], color=layer.colour, alpha=0.45, linewidth=width)
         size, face = 2 if many else 4, "white" if layer.dropped else layer.colour
-        dots: dict[str, Any] = layer.line | {"linestyle": "", "marker": "o", "ms": size, "mfc": face}
-        ax.plot(at[has_rows], table["mean"][has_rows], **dots)
+        marks: dict[str, Any] = layer.line | {"linestyle": "", "marker": "o", "ms": size, "mfc": face}
+        ax.plot(at[has_rows], table["mean"][has_rows], **marks)
         if not has_rows.all():
             colour = style.VERMILION if len(layers) == 1 else layer.colour
             (crosses,) = ax.plot(at[~has_rows], table["mean"][~has_rows], "x", color=colour, ms=size)

@@ -95,10 +95,8 @@ def plot_residuals(posterior: Posterior, ax: Any) -> "Figure":
     _lags(left, posterior, {tau: correlation.signs(own, weights, tau) for tau, own in residuals.items()}, colours)
     _shares(right, posterior, {tau: own <= 0 for tau, own in residuals.items()}, colours)
     entries = right.get_legend_handles_labels()[0] + left.get_legend_handles_labels()[0][:1]
-    if ax is not None:
-        right.legend(handles=entries, frameon=False, fontsize=7)
-    else:
-        figure.legend(handles=entries, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+    style.legend(figure, None if ax is None else right, entries, 6, size=7)
+    if ax is None:
         style.title(
             figure, f"Signs of the residuals of {posterior.problem.response}", "Grey: independent rows' 95% range"
         )

@@ -62,6 +62,14 @@ def notice(text: str, ax: Any = None) -> "Figure":
     return figure
 
 
+def legend(figure: "Figure", inside: "Axes | None", entries: list[Any], columns: int, size: int = 8) -> None:
+    """Below a figure of our own, or else `inside` one of the caller's axes, in that font `size`."""
+    if inside is None:
+        figure.legend(handles=entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    else:
+        inside.legend(handles=entries, frameon=False, fontsize=size)
+
+
 def title(figure: "Figure", *lines: str) -> None:
     """A heading, wrapped to the figure's width."""
     width = int(figure.get_figwidth() * 12.5)
