@@ -36,13 +36,13 @@ DROPPED_BY_CHANCE = 3
 WIDENING = 1.3
 """The factor by which tuning raises the width when too many draws were dropped."""
 
-REACH = 6.0
+FARTHEST_SORTED = 6.0
 """Rows whose signs could flip within this distance get a sorted copy, so that most checks stop early.
 
-`InactiveRows` defines a draw's distance and a row's reach.
+`InactiveRows` defines a draw's distance and a row's flip distance.
 """
 ROUNDING_MARGIN = 1 + 1e-9
-"""Each reach is understated by this factor, so that rounding cannot hide a flipped sign."""
+"""Each flip distance is understated by this factor, so that rounding cannot hide a flipped sign."""
 ROWS_AT_ONCE = 8192
 """So many rows stay in the processor's cache while all the draws pass over them."""
 
@@ -154,8 +154,8 @@ class ActiveSet:
     def whole(cls, target: Target) -> "ActiveSet":
         """Sweep every row, so that no draw is dropped."""
         empty = np.zeros(0)
-        no_rows = SignedRows(basis=take(target.packed.layout.basis, np.arange(0)), y=empty, pull=empty)
-        inactive = InactiveRows(centre=empty, scale=empty, reach=empty, closest=no_rows, every=no_rows)
+        no_rows = SignedRows(basis=take(target.packed.layout.basis, np.arange(0)), y=empty, signed_weight=empty)
+        inactive = InactiveRows(centre=empty, scale=empty, flip_distance=empty, closest=no_rows, all_rows=no_rows)
         return cls(target=target, layout=target.packed.for_sweeps(), rows=target.rows, inactive=inactive)
 
     @classmethod
@@ -172,16 +172,20 @@ class ActiveSet:
             return cls.whole(target)
         active_set = cls.of_sides(target, side)
 
-        reach = _in_units_of(largest_change * ROUNDING_MARGIN, residual)
-        closest = np.flatnonzero((side != 0) & (reach < REACH))
-        closest = closest[np.argsort(reach[closest], kind="stable")]
-        every = active_set.inactive.every
+        flip_distance = _in_units_of(largest_change * ROUNDING_MARGIN, residual)
+        closest = np.flatnonzero((side != 0) & (flip_distance < FARTHEST_SORTED))
+        closest = closest[np.argsort(flip_distance[closest], kind="stable")]
+        all_rows = active_set.inactive.all_rows
         inactive = InactiveRows(
             centre=centre,
             scale=scale,
-            reach=np.append(reach[closest], REACH),
-            closest=SignedRows(basis=take(every.basis, closest), y=every.y[closest], pull=every.pull[closest]),
-            every=every,
+            flip_distance=np.append(flip_distance[closest], FARTHEST_SORTED),
+            closest=SignedRows(
+                basis=take(all_rows.basis, closest),
+                y=all_rows.y[closest],
+                signed_weight=all_rows.signed_weight[closest],
+            ),
+            all_rows=all_rows,
         )
         return replace(active_set, inactive=inactive, raw_draws=raw_draws, width=width)
 
@@ -189,16 +193,20 @@ class ActiveSet:
     def of_sides(cls, target: Target, side: np.ndarray) -> "ActiveSet":
         """Sweep the rows whose `side` is 0, and take the others' residuals to have that sign.
 
-        No row's reach is known, so the rejection step checks them all.
+        No row's flip distance is known, so the rejection step checks them all.
         """
         active = np.flatnonzero(side == 0)
-        every = SignedRows(basis=target.packed.layout.basis, y=target.rows.y, pull=side * target.rows.loss_weight)
+        all_rows = SignedRows(
+            basis=target.packed.layout.basis, y=target.rows.y, signed_weight=side * target.rows.loss_weight
+        )
         empty = np.zeros(0)
         without_linear_loss = cls(
             target=target,
             layout=target.packed.for_sweeps(active),
             rows=target.rows,
-            inactive=InactiveRows(centre=empty, scale=empty, reach=np.zeros(1), closest=every, every=every),
+            inactive=InactiveRows(
+                centre=empty, scale=empty, flip_distance=np.zeros(1), closest=all_rows, all_rows=all_rows
+            ),
             active=active,
         )
         return without_linear_loss.following(target)
@@ -207,7 +215,7 @@ class ActiveSet:
         """0 for each active row, and the sign that is assumed for each inactive row's residual."""
         if self.active is None:
             return np.zeros(len(self.target.rows.y))
-        return np.sign(self.inactive.every.pull)
+        return np.sign(self.inactive.all_rows.signed_weight)
 
     def following(self, target: Target) -> "ActiveSet":
         """The same active rows, for a target that differs in its responses alone.
@@ -218,19 +226,19 @@ class ActiveSet:
         if self.active is None:
             return replace(self, target=target, rows=target.rows)
         all_rows = target.rows
-        every = self.inactive.every._replace(y=all_rows.y)
-        slope = every.pull * np.where(every.pull > 0, all_rows.tau, 1 - all_rows.tau)
+        signed = self.inactive.all_rows._replace(y=all_rows.y)
+        slope = signed.signed_weight * np.where(signed.signed_weight > 0, all_rows.tau, 1 - all_rows.tau)
         active_rows = Likelihood(
             y=all_rows.y[self.active],
             power=all_rows.power[self.active],
             loss_weight=all_rows.loss_weight[self.active],
             tau=all_rows.tau,
-            shape=all_rows.shape + (all_rows.power * (every.pull != 0)).sum(),
+            shape=all_rows.shape + (all_rows.power * (signed.signed_weight != 0)).sum(),
             rate=all_rows.rate + slope @ all_rows.y,
             linear_term=target.packed.kernel_scores(slope),
         )
-        # The reaches held for the earlier responses only. A reach of zero has every row checked.
-        inactive = self.inactive._replace(reach=np.zeros(1), every=every)
+        # The flip distances were those of the earlier responses. One of zero has every row checked.
+        inactive = self.inactive._replace(flip_distance=np.zeros(1), all_rows=signed)
         return replace(self, target=target, rows=active_rows, inactive=inactive)
 
     def widened(self, factor: float) -> "ActiveSet":

@@ -65,9 +65,9 @@ def kernel_priors(packed: Packed, priors: Priors) -> Priors:
     if packed.field is not None:
         # A field has one more region than the model has coefficients for it.
         precision = np.insert(precision, layout.banded_start, 0.0)
-    held_precision = np.zeros(_z_start(layout) - len(precision))
+    linearised_precision = np.zeros(_z_start(layout) - len(precision))
     z_precision = np.ones(layout.loadings.shape[1])
-    return priors._replace(precision=np.concatenate([precision, held_precision, z_precision]))
+    return priors._replace(precision=np.concatenate([precision, linearised_precision, z_precision]))
 
 
 def prior_mean_on_rows(packed: Packed, priors: Priors) -> np.ndarray:

@@ -32,7 +32,6 @@ def fit(arguments: Namespace) -> None:
         data = _read_data(arguments)
         holdout = _read_holdout(arguments)
     result = staq.fit(arguments.formula, data, arguments.quantiles, progressbar=not arguments.quiet, **options)
-    result._posterior = result._posterior.remembering()  # The files and the overview ask for the same things.
     what_was_written = write_folder(result, arguments.out, holdout=holdout, earlier_warnings=said)
     # The heading holds the user's formula, which must not be reworded.
     heading, _, overview = repr(result).partition("\n")

@@ -33,7 +33,7 @@ def write_folder(
 
     The report's checks are on `holdout`, if there is one. `earlier_warnings` are those from reading the files.
     """
-    posterior = fit._posterior.remembering()
+    posterior = fit._posterior
     contents = report.Report.of(posterior, holdout)
     left_out = _unselected_surfaces(posterior)
     tables = {

@@ -10,8 +10,8 @@ import pandas as pd
 from pymc_staq.cli.predictions import beside_input, on_fitted_clock, read_threshold
 from pymc_staq.data import columns
 from pymc_staq.results.distribution import Distribution
-from pymc_staq.results.prediction.forecast import table_of
-from pymc_staq.results.prediction.readings import responses
+from pymc_staq.results.forecasts.forecast import table_of
+from pymc_staq.results.forecasts.readings import responses
 from pymc_staq.support import checks
 from pymc_staq.support.atomic import staged
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.data import columns, frames
-from pymc_staq.results.prediction import fitted_quantiles, thresholds
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.laws import thresholds
+from pymc_staq.results.quantiles import fitted_quantiles
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support.messages import warn
 from pymc_staq.tables.reading import without_zones
 

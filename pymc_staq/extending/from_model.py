@@ -18,7 +18,7 @@ from pymc_staq.model.evaluator import AS_WRITTEN, Evaluator
 from pymc_staq.model.joining import joined_problem
 from pymc_staq.noise.scale import NoiseScale, explained
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support.messages import listed
 
 

@@ -116,16 +116,18 @@ def _has_fitted_containers(model: pm.Model, response: Response) -> bool:
 
 
 def _switch_sandwich(response: Response, rows: int, on: bool) -> None:
-    """Turn the sandwich correction on or off. When it is off, the held columns need only have the right shape."""
-    held = response.block.pilot.held
+    """Turn the sandwich correction on or off. When it is off, the linearised columns need only have the right shape."""
+    linearised = response.block.pilot.linearised
     for variable in ancestors([response.shift]):
         tag = mark_of(variable)
         if tag is None:
             continue
         if tag.role == "switch":
             of_pytensor.set_value_apart_from_copies(variable, np.array(float(on)))
-        elif tag.role == "held" and held is not None:
-            of_pytensor.set_value_apart_from_copies(variable, held if on else np.zeros((rows, held.shape[1])))
+        elif tag.role == "linearised" and linearised is not None:
+            of_pytensor.set_value_apart_from_copies(
+                variable, linearised if on else np.zeros((rows, linearised.shape[1]))
+            )
 
 
 def _scale_on(model: pm.Model, response: Response, table: pd.DataFrame, changed: Collection[str]) -> np.ndarray | None:
@@ -148,7 +150,7 @@ def _scale_on(model: pm.Model, response: Response, table: pd.DataFrame, changed:
     assert scale is not None
     if scale.design is None:
         return np.full(len(table), np.exp(np.log(scale.values).mean()))
-    return scale.on(columns.select(table, scale.design.columns))
+    return scale.on(columns.select(table, scale.design.columns)) ** scale.power
 
 
 def set_data(table: pd.DataFrame, model: pm.Model | None = None) -> None:

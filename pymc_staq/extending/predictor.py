@@ -12,7 +12,8 @@ from pymc_staq.model.declared import require_float64
 from pymc_staq.model.predictor import declare_predictor
 from pymc_staq.problem.design_priors import PriorArgument, design_priors
 from pymc_staq.problem.options import Options
-from pymc_staq.problem.preparation import LARGEST_RESPONSE, Problem, prepare
+from pymc_staq.problem.preparation import LARGEST_RESPONSE, prepare
+from pymc_staq.problem.problem import Problem
 from pymc_staq.steps import Collapsed
 from pymc_staq.support import checks
 from pymc_staq.support.threads import one_blas_thread

@@ -8,7 +8,7 @@ import pytensor
 from pymc_staq.model.predictor import declare_predictor
 from pymc_staq.model.response import Observations, declare_response
 from pymc_staq.pilot.result import PilotResult
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.steps import Collapsed
 
 

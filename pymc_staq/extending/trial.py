@@ -1,7 +1,4 @@
-"""The pilot of a user's model. Its trial runs hold the user's own terms, which would otherwise count as noise.
-
-Their seeds are fixed, so that all samplers and seeds share one posterior.
-"""
+"""The pilot's short runs for a user's model. They hold the user's own terms, which would otherwise count as noise."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,13 +17,12 @@ from pymc_staq.model.evaluator import free_inputs
 from pymc_staq.model.joining import with_structure
 from pymc_staq.model.predictor import declare_predictor
 from pymc_staq.model.response import Observations, declare_response, predictors_of
-from pymc_staq.noise.copula import Copula
 from pymc_staq.noise.sandwich import MOST_LEVELS
 from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.pilot.result import PilotResult
-from pymc_staq.pilot.rounds import ROUNDS_FOR_DEPENDENCE, Residuals, Rounds, residual_draws
-from pymc_staq.pilot.runs import pilot_generator
-from pymc_staq.pilot.stage import run_pilots
+from pymc_staq.pilot.runs import subject_of
+from pymc_staq.pilot.stage import run_pilot
+from pymc_staq.pilot.trial import Sampler, Subject, Trial, kept_draws
 from pymc_staq.problem.options import Options
 from pymc_staq.problem.structure import Structure
 from pymc_staq.steps.closed_form import refusal
@@ -34,14 +30,11 @@ from pymc_staq.steps.collapsed import Collapsed
 from pymc_staq.steps.stacking import packed_on
 from pymc_staq.steps.system import Point, System
 from pymc_staq.support import robust
-from pymc_staq.support.threads import one_blas_thread
 
 BURN_IN = 120
 """The draws that are dropped after the initial point."""
 WARM_BURN_IN = 25
 """The draws that are dropped after a start at the last run's end."""
-FULL_RUN = 150
-SHORT_RUN = 40
 STEP_OPTIONS = {Collapsed.name: {"sweeps": 2}, "nuts": {"max_treedepth": 7, "early_max_treedepth": 6}}
 """A trial run needs only a rough posterior."""
 PREFIX = "staq pilot "
@@ -56,6 +49,9 @@ class _Run(NamedTuple):
     """The draws of the variables that enter the user's terms."""
     mean_residual: np.ndarray
     residual_draws: np.ndarray
+    beta: np.ndarray
+    zeta2: np.ndarray
+    delta2: float
 
 
 def _model_of_own_terms(model: pm.Model, own_terms: TensorVariable | None) -> pm.Model:
@@ -100,15 +96,22 @@ def _sample(trial: pm.Model, start: Point, burn_in: int, length: int, rng: np.ra
         point, _statistics = steps.step(point)
     user_draws: dict[str, list[np.ndarray]] = {value.name: [] for value in free_inputs(system.own_terms)}
     residual_sum = np.zeros(len(system.y))
+    kept = kept_draws(length, len(system.y))
     residuals = []
-    stride = length // residual_draws(len(system.y))
+    beta = []
+    zeta2 = []
+    delta2 = []
     for index in range(length):
         point, _statistics = steps.step(point)
         system.read(point)
-        residual = system.y - system.packed.times(system.coefficients()[: system.packed.size])
+        centred_beta = system.coefficients()[: system.packed.size]
+        residual = system.y - system.packed.times(centred_beta)
         residual_sum += residual
-        if index % stride == 0:
+        if index in kept:
             residuals.append(residual)
+        beta.append(centred_beta[: len(system.priors.mean)] + system.priors.mean)
+        zeta2.append(system.state.zeta2.copy())
+        delta2.append(system.state.delta2.item())
         for name, draws in user_draws.items():
             draws.append(point[name])
     return _Run(
@@ -117,6 +120,9 @@ def _sample(trial: pm.Model, start: Point, burn_in: int, length: int, rng: np.ra
         user_draws={name: np.array(draws) for name, draws in user_draws.items()},
         mean_residual=residual_sum / length,
         residual_draws=np.array(residuals),
+        beta=np.array(beta),
+        zeta2=np.array(zeta2),
+        delta2=float(np.mean(delta2)),
     )
 
 
@@ -140,63 +146,54 @@ def _linearised_own_terms(run: _Run) -> np.ndarray | None:
     return np.column_stack(columns) if columns else None
 
 
-class _Trials:
-    """The runs of one response's pilot. Each declares the response afresh, under the result so far."""
+def _compressed(result: PilotResult, added: Sequence[Predictor]) -> PilotResult:
+    """The same sandwich correction, through no more linearised columns than it has directions."""
+    if result.loadings is None:
+        return result
+    size = sum(predictor.problem.design.size for predictor in added)
+    on_own_terms = result.loadings[max(size, 1) :]  # Without a predictor, the design has one idle column.
+    linearised = result.linearised
+    directions = on_own_terms.shape[1]
+    if linearised is not None and len(on_own_terms) > directions:
+        linearised = linearised @ on_own_terms
+        on_own_terms = np.eye(directions)
+    return replace(result, loadings=np.vstack([result.loadings[:size], on_own_terms]), linearised=linearised)
 
-    def __init__(
-        self, model: pm.Model, added: Sequence[Predictor], own_terms: TensorVariable | None, observations: Observations
-    ) -> None:
-        self._model = model
-        self._added = added
-        self._own_terms = own_terms
-        self._observations = observations
-        self._is_dependent = bool(Structure.of(observations.time, observations.cluster))
-        self._rng = pilot_generator(observations.tau, stream=2)
-        self._last_run: _Run | None = None
-        self._held: np.ndarray | None = None
 
-    def with_held_columns(self, result: PilotResult) -> PilotResult:
-        """The result with the last run's linearised terms, through which its loadings' last rows reach the rows."""
-        if result.loadings is None:
-            return result
-        size = sum(predictor.problem.design.size for predictor in self._added)
-        on_predictors = result.loadings[:size]
-        on_held = result.loadings[max(size, 1) :]  # Without a predictor, the design has one idle column.
-        held = self._held
-        directions = on_held.shape[1]
-        if held is not None and len(on_held) > directions:
-            held = held @ on_held
-            on_held = np.eye(directions)
-        return replace(result, loadings=np.vstack([on_predictors, on_held]), held=held)
+def _sampler(
+    model: pm.Model, added: Sequence[Predictor], own_terms: TensorVariable | None, observations: Observations
+) -> Sampler:
+    """Return the maker of short runs. Each declares the response afresh, under the result so far."""
+    is_dependent = bool(Structure.of(observations.time, observations.cluster))
 
-    def _trial_model(self, result: PilotResult) -> pm.Model:
-        with _model_of_own_terms(self._model, self._own_terms) as trial:
+    def sample(tau: float, so_far: PilotResult, length: int, rng: np.random.Generator, earlier: Trial | None) -> Trial:
+        with _model_of_own_terms(model, own_terms) as trial_model:
             # Declared afresh, so that the sweep draws them even if the user's are marginal.
             etas = [
                 declare_predictor(predictor.problem, f"{PREFIX}{index} ", marginal=False, step=Collapsed)
-                for index, predictor in enumerate(self._added)
+                for index, predictor in enumerate(added)
             ]
-            eta = pt.add(*etas, 0.0 if self._own_terms is None else self._own_terms)
-            declare_response(f"{PREFIX}y", eta, self._observations, result, marginal=False, step=Collapsed)
-        return trial
+            eta = pt.add(*etas, 0.0 if own_terms is None else own_terms)
+            at_level = replace(observations, tau=tau)
+            declare_response(f"{PREFIX}y", eta, at_level, _compressed(so_far, added), marginal=False, step=Collapsed)
+        start = _start(trial_model, None if earlier is None else earlier.run)
+        run = _sample(trial_model, start, BURN_IN if earlier is None else WARM_BURN_IN, length, rng)
 
-    def run(self, so_far: PilotResult, is_last: bool) -> Residuals:
-        trial = self._trial_model(self.with_held_columns(so_far))
-        run = self._last_run = _sample(
-            trial,
-            start=_start(trial, self._last_run),
-            burn_in=BURN_IN if self._last_run is None else WARM_BURN_IN,
-            length=FULL_RUN if is_last else SHORT_RUN,
-            rng=self._rng,
+        linearised = _linearised_own_terms(run) if is_dependent else None
+        is_censored = (run.residual_draws != 0).mean(axis=0) < 0.5
+        return Trial(
+            residual=run.mean_residual,
+            residual_draws=run.residual_draws,
+            delta2=run.delta2,
+            beta=run.beta,
+            zeta2=run.zeta2,
+            columns=packed_on([predictor.block for predictor in added], observations.rows, linearised),
+            linearised=linearised,
+            is_censored=False if is_censored.all() else is_censored,
+            run=run,
         )
-        design = run.system.packed
-        if self._is_dependent:
-            self._held = _linearised_own_terms(run)
-            design = packed_on([predictor.block for predictor in self._added], self._observations.rows, self._held)
-        censored = (run.residual_draws != 0).mean(axis=0) < 0.5
-        if censored.all():
-            censored[:] = False
-        return Residuals(at_mean=run.mean_residual, at_draws=run.residual_draws, design=design, censored=censored)
+
+    return sample
 
 
 def _over_all_predictors(
@@ -206,30 +203,11 @@ def _over_all_predictors(
     if pilot.loadings is None:
         return pilot
     is_loaded = [predictor in added for predictor in predictors for _ in range(predictor.problem.design.size)]
-    held_columns = len(pilot.loadings) - sum(is_loaded)
-    is_loaded += [True] * held_columns
+    linearised_columns = len(pilot.loadings) - sum(is_loaded)
+    is_loaded += [True] * linearised_columns
     loadings = np.zeros((len(is_loaded), pilot.loadings.shape[1]))
     loadings[is_loaded] = pilot.loadings
     return replace(pilot, loadings=loadings)
-
-
-def _pilot_of_one_predictor(
-    predictor: Predictor,
-    y: np.ndarray,
-    weights: np.ndarray,
-    scale: NoiseScale | None,
-    observations: Observations,
-    kappa: float | None,
-) -> PilotResult:
-    """With nothing random of the user's in the quantile, `fit`'s own pilot serves, and needs no compiling."""
-    problem = replace(predictor.problem, y=y, weights=weights)
-    problem = with_structure(problem, observations.time, observations.cluster)
-    shape, rate = observations.gamma
-    options = Options(
-        learning_rate=kappa, precision_prior=(shape, rate / problem.unit), borrow=False, noise_scale="constant"
-    )
-    pilots = run_pilots(problem, options, [observations.tau], given_scale=scale)
-    return pilots[observations.tau].result
 
 
 def pilot_of_response(
@@ -247,23 +225,22 @@ def pilot_of_response(
     scale = None if observations.scale is None else NoiseScale(vector(observations.scale, "noise_scale"))
     own_terms = offset(eta, added)
     are_random = own_terms is not None and bool(set(model.basic_RVs).intersection(ancestors([own_terms])))
+    options = Options(learning_rate=kappa, borrow=False, noise_scale="constant")
     if len(added) == 1 and not are_random:
-        remainder = y if own_terms is None else y - current(own_terms)
-        return _pilot_of_one_predictor(added[0], remainder, weights, scale, observations, kappa)
-
-    structure = Structure.of(observations.time, observations.cluster)
-    rounds = Rounds(
-        tau=observations.tau,
-        weights=weights,
-        spread=robust.spread(y, weights) or 1.0,
-        structure=structure,
-        copula=Copula.of(structure),
-        given_learning_rate=kappa,
-        scale=scale,
-    )
-    trials = _Trials(model, added, own_terms, observations)
-    # The response's own κ is a poor start, so there is one more run than `fit` makes from the median's residuals.
-    short_runs = ROUNDS_FOR_DEPENDENCE if rounds.structure else 1
-    with one_blas_thread:
-        result = trials.with_held_columns(rounds.iterate(y, trials.run, short_runs))
-    return _over_all_predictors(predictors, added, result)
+        # With nothing random of the user's in the quantile, the sweep makes the runs, and needs no compiling.
+        problem = replace(added[0].problem, y=y if own_terms is None else y - current(own_terms), weights=weights)
+        shape, rate = observations.gamma
+        options = replace(options, precision_prior=(shape, rate / problem.unit))
+        subject = subject_of(with_structure(problem, observations.time, observations.cluster), options)
+    else:
+        subject = Subject(
+            y=y,
+            weights=weights,
+            spread=robust.spread(y, weights) or 1.0,
+            structure=Structure.of(observations.time, observations.cluster),
+            precision_prior=observations.gamma,
+            given_learning_rate=kappa,
+            sample=_sampler(model, added, own_terms, observations),
+        )
+    result = run_pilot(subject, options, [observations.tau], given_scale=scale)[observations.tau].result
+    return _over_all_predictors(predictors, added, _compressed(result, added))

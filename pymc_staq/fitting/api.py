@@ -9,7 +9,9 @@ import pandas as pd
 from pymc_staq.fitting.doubts import doubts, warn_of_thin_tails
 from pymc_staq.fitting.sampling import as_posterior, sample
 from pymc_staq.fitting.workers import Workers
-from pymc_staq.pilot.stage import run_pilots
+from pymc_staq.pilot.result import PilotResult
+from pymc_staq.pilot.runs import subject_of
+from pymc_staq.pilot.stage import needs_runs, run_pilot
 from pymc_staq.problem.design_priors import PriorArgument
 from pymc_staq.problem.options import Options
 from pymc_staq.problem.preparation import prepare
@@ -180,5 +182,7 @@ def build_model(
     problem = prepare(formula, data, options)
     warn_of_thin_tails(problem, [tau])
     warn_of_free_shapes(problem.design.terms)
-    pilot = run_pilots(problem, options, [tau])[tau].result
+    pilot = PilotResult(options.given_learning_rate or 1.0)
+    if needs_runs(problem, options):
+        pilot = run_pilot(subject_of(problem, options), options, [tau])[tau].result
     return standard_model(problem, tau, pilot, options.precision_prior, marginal)

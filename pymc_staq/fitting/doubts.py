@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 
-from pymc_staq.noise import crowding
+from pymc_staq.noise.crowding import TOO_CROWDED, crowding
+from pymc_staq.noise.scale import evened
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.results.checks import dependence
-from pymc_staq.results.prediction import negative
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles import negative
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support.messages import listed, warn
 
 FEWEST_BEYOND = 5
@@ -36,13 +37,13 @@ def _crowded_levels(posterior: Posterior) -> list[float]:
         rows * min(tau, 1 - tau) > ROWS_BEYOND_FOR_A_COEFFICIENT * problem.design.size for tau in posterior.quantiles
     ):
         return []
-    scale = 1.0 if posterior.noise_scale is None else posterior.noise_scale.values
     shape, rate = posterior.precision_prior
     crowded = []
     for tau, residual in zip(posterior.quantiles, dependence.residuals(posterior), strict=True):
         delta2 = float(posterior.draws(tau, "delta2").mean())
-        is_readable = crowding.follows_the_loss(delta2, posterior.learning_rate[tau] * rows, shape, rate * problem.unit)
-        if is_readable and crowding.crowding(residual / scale, problem.weights, tau, delta2) > crowding.TOO_CROWDED:
+        power = posterior.learning_rate[tau] * problem.weights
+        ratio = crowding(evened(residual, posterior.noise_scale), power, tau, delta2, (shape, rate * problem.unit))
+        if ratio > TOO_CROWDED:
             crowded.append(tau)
     return crowded
 

@@ -17,7 +17,8 @@ from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.noise_terms import noise_formula
 from pymc_staq.problem.options import Options
-from pymc_staq.problem.preparation import Problem, prepare
+from pymc_staq.problem.preparation import prepare
+from pymc_staq.problem.problem import Problem
 from pymc_staq.results.fit import Fit
 from pymc_staq.support.messages import listed, suggestion, warn
 

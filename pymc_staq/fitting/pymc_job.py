@@ -20,7 +20,7 @@ from pymc_staq.fitting.sweep_job import Groups
 from pymc_staq.internals import of_arviz, of_pymc
 from pymc_staq.pilot.result import PilotResult
 from pymc_staq.problem.options import Options
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support.threads import Shared, one_blas_thread
 
 TARGET_ACCEPT = 0.9

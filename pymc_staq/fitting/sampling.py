@@ -15,13 +15,15 @@ from pymc_staq.fitting.sweep_job import Groups, SweepJob
 from pymc_staq.fitting.workers import Workers, hand_out, in_threads
 from pymc_staq.internals import of_arviz
 from pymc_staq.pilot.result import PilotResult
-from pymc_staq.pilot.stage import LevelPilot, needs_runs, run_pilots
-from pymc_staq.pilot.sweeps import MOST_SWEEPS, more_sweeps
+from pymc_staq.pilot.runs import subject_of
+from pymc_staq.pilot.stage import needs_runs, run_pilot
+from pymc_staq.pilot.sweeps import MOST_SWEEPS, LevelPilot, for_chains, more_sweeps
 from pymc_staq.posterior import convergence
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.options import Options
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.threads import one_blas_thread
 
 ENOUGH_DRAWS = 2000
 """With fewer draws in all, a fit may miss the verdict however well it mixes, so it gets no further try."""
@@ -49,20 +51,27 @@ def _pilots(problem: Problem, options: Options, cores: int, progress: Progress) 
     def check_for_ctrl_c(_draws: int = 0) -> None:
         progress.tick(0)
 
-    def run_levels(tasks: Mapping[float, Callable[[], LevelPilot]]) -> Pilots:
-        pilots = in_threads(tasks, cores, progress)
+    def run_levels(tasks: Mapping[float, Callable[[], Any]]) -> dict[float, Any]:
+        results = in_threads(tasks, cores, progress)
         check_for_ctrl_c()
-        return pilots
+        return results
 
     is_collapsed = options.sampler == "collapsed"
-    if is_collapsed or needs_runs(problem, options):
-        progress.describe("Compiling")
-        any_target = partial(PilotResult(learning_rate=1.0).target, problem, tau=0.5, precision_prior=(1.0, 1.0))
-        compile_kernels(any_target, cores, check_for_ctrl_c)
+    if not (is_collapsed or needs_runs(problem, options)):
+        return dict.fromkeys(options.quantiles, LevelPilot(PilotResult(options.given_learning_rate or 1.0)))
+    progress.describe("Compiling")
+    any_target = partial(PilotResult(learning_rate=1.0).target, problem, tau=0.5, precision_prior=(1.0, 1.0))
+    compile_kernels(any_target, cores, check_for_ctrl_c)
+
     progress.describe("Pilot runs")
-    return run_pilots(
-        problem, options, options.quantiles, for_chains=is_collapsed, tick=check_for_ctrl_c, run_levels=run_levels
-    )
+    subject = subject_of(problem, options, check_for_ctrl_c)
+    settled = run_pilot(subject, options, options.quantiles, tick=check_for_ctrl_c, run_levels=run_levels)
+    if not is_collapsed:
+        return {tau: LevelPilot(level.result) for tau, level in settled.items()}
+    with one_blas_thread:
+        return run_levels(
+            {tau: partial(for_chains, level, tau, options, check_for_ctrl_c) for tau, level in settled.items()}
+        )
 
 
 def _jobs(problem: Problem, options: Options, pilots: Pilots, attempt: int) -> list[Any]:
@@ -196,6 +205,6 @@ def as_posterior(problem: Problem, options: Options, sampled: Sampled, workers: 
         pilots={tau: level.pilot for tau, level in sampled.items()},
         cores=workers.cores,
     )
-    # Fills the cached property, which would find the same again.
-    posterior.__dict__["diagnostics"] = {tau: level.diagnostics for tau, level in sampled.items()}
+    for tau, level in sampled.items():
+        posterior.cache[tau, "diagnostics"] = level.diagnostics
     return posterior

@@ -15,9 +15,9 @@ from pymc_staq.chains.active_set import ActiveSet
 from pymc_staq.chains.chain import Chain, Tick
 from pymc_staq.chains.target import Draws, Target
 from pymc_staq.pilot.runs import is_large
-from pymc_staq.pilot.stage import LevelPilot
+from pymc_staq.pilot.sweeps import LevelPilot
 from pymc_staq.problem.options import Options
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support.threads import one_blas_thread
 
 Groups = dict[str, xr.Dataset]

@@ -16,7 +16,7 @@ def named_by(formula: Formula, *kinds: str) -> list[Argument]:
     return [call.arguments[0] for call in formula.calls if call.kind in kinds and call.arguments]
 
 
-def held(formula: Formula) -> frozenset[str]:
+def clamped(formula: Formula) -> frozenset[str]:
     """The `key` of each covariate that an ``s()`` holds constant beyond its range."""
     calls = [call for call in formula.calls if call.kind == "s" and call.options.get("extrapolation") == "constant"]
     return frozenset(key(argument) for call in calls for argument in call.arguments)

@@ -17,7 +17,7 @@ step  draws  from               kernel
 The default sampler
 -------------------
 sweep.py has the collapsed sweep, which has the same posterior and mixes faster. Its further moves are in rescale.py,
-collapse.py and slopes.py, and all of them use the slice sampler in slicing.py. holding.py makes its joint draw
+collapse.py and slopes.py, and all of them use the slice sampler in slicing.py. weak.py makes its joint draw
 smaller. rejection.py runs the sweep on the active set of rows, and keeps the draws exact.
 
 What both rest on

@@ -3,7 +3,7 @@
 β ~ Normal(P⁻¹h, P⁻¹), with P = XᵀWX + diag(prior precision) = LLᵀ and h = XᵀW(y − ξw). So β = L⁻ᵀ(s + ε), where
 s = L⁻¹h is the solved score and the deviates ε are standard normal. Here β includes the sandwich correction's z.
 
-L is found in three tiers, of which the last two are the coupled coefficients (c), less any that holding.py holds:
+L is found in three tiers, of which the last two are the coupled coefficients (c), less any that weak.py holds:
 
 1. the banded part (b), whose block of P is diagonal or banded. See banded.py.
 2. the leading coefficients (1), which are all others but the slopes.
@@ -42,8 +42,8 @@ from pymc_staq.jit.blas import (
 )
 from pymc_staq.jit.compiler import kernel
 from pymc_staq.kernels.banded import factorise_banded, project_out
-from pymc_staq.kernels.holding import choose_drawn
 from pymc_staq.kernels.records import Layout, Priors, State, Work
+from pymc_staq.kernels.weak import choose_drawn
 
 # Where the response is fitted exactly, rounding in XᵀWX can exceed the prior's precision. Its diagonal is then inflated
 # by a growing share. That starts just above rounding, and ends where rounding can no longer be the cause.

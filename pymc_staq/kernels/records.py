@@ -173,7 +173,7 @@ class SignedRows(NamedTuple):
 
     basis: Basis
     y: np.ndarray
-    pull: np.ndarray
+    signed_weight: np.ndarray
     """The loss weight with the assumed sign, or zero for an active row."""
 
 
@@ -181,16 +181,16 @@ class SignedRows(NamedTuple):
 class InactiveRows(NamedTuple):
     """What it takes to find the inactive rows whose signs have flipped.
 
-    A draw's distance is the largest |raw coefficient − `centre`| / `scale`. No row flips at a distance below its reach.
+    A draw's distance is the largest |raw coefficient − `centre`| / `scale`. No row flips at a distance below its own.
     """
 
     centre: np.ndarray
     scale: np.ndarray
-    reach: np.ndarray
+    flip_distance: np.ndarray
     """That of each of the `closest` rows, and then a bound for all the others."""
     closest: SignedRows
-    """The rows of least reach, in order."""
-    every: SignedRows
+    """The rows of least flip distance, in order."""
+    all_rows: SignedRows
     """All rows, or none if all are active."""
 
 
@@ -241,10 +241,10 @@ class Work(NamedTuple):
     dense_chunk: np.ndarray
     """A chunk of the dense columns, times √W."""
 
-    # Which coefficients the joint draw holds: holding.py.
+    # Which coefficients the joint draw holds: weak.py.
     is_weak: np.ndarray
     """For each coefficient, whether the prior alone decides it."""
-    held: np.ndarray
+    weak: np.ndarray
     """The coupled coefficients that are weak, and then unused room."""
     drawn: np.ndarray
     """The other coupled coefficients, in their order, and then unused room."""
@@ -331,7 +331,7 @@ def allocate(layout: Layout) -> Work:
         dense_products=np.zeros((raw_size + dense_size + 1, dense_size)),
         dense_chunk=np.zeros((DENSE_CHUNK, dense_size)),
         is_weak=np.zeros(p + m, dtype=np.uint8),
-        held=np.zeros(coupled_size, dtype=np.uint32),
+        weak=np.zeros(coupled_size, dtype=np.uint32),
         drawn=np.zeros(coupled_size, dtype=np.uint32),
         drawn_count=np.zeros(1, dtype=np.int64),
         prior_precision=np.zeros(p + m),

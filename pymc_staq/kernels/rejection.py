@@ -19,7 +19,7 @@ from pymc_staq.kernels.records import CHUNK, InactiveRows, Layout, Likelihood, P
 from pymc_staq.kernels.sweep import sweep
 
 _SEARCH_STEP = 64
-"""The rows within reach are counted in steps of this many. Checking a few too many does no harm."""
+"""The rows that may have flipped are counted in steps of this many. Checking a few too many does no harm."""
 
 # The entries of `record_draws`'s `counts`.
 _KEPT = 0
@@ -35,21 +35,21 @@ def missed_loss(layout: Layout, inactive: InactiveRows, beta: np.ndarray, work: 
     for k in range(len(inactive.centre)):
         distance = max(distance, abs(theta[k] - inactive.centre[k]) / inactive.scale[k])
 
-    # Only rows whose reach is within the draw's distance can have flipped.
-    if distance < inactive.reach[-1]:
+    # Only rows whose flip distance is within the draw's distance can have flipped.
+    if distance < inactive.flip_distance[-1]:
         candidates = inactive.closest
         count = 0
-        while inactive.reach[count] <= distance:
+        while inactive.flip_distance[count] <= distance:
             count = min(count + _SEARCH_STEP, len(candidates.y))
     else:
-        candidates = inactive.every
+        candidates = inactive.all_rows
         count = len(candidates.y)
 
     missed = 0.0
     for lo in range(0, count, CHUNK):
         eta = work.chunk_scratch[: min(CHUNK, count - lo)]
         y = candidates.y[lo:]
-        signed_weight = candidates.pull[lo:]
+        signed_weight = candidates.signed_weight[lo:]
         for i in range(len(eta)):
             eta[i] = 0.0
         add_rows(candidates.basis, layout.dense_columns, theta, lo, work.score, eta)
@@ -109,7 +109,7 @@ def record_draws(
     dropped_in_a_row = 0
     while counts[_KEPT] < len(out) and dropped_in_a_row < patience:
         sweep(rng, layout, priors, rows, state, work, sweeps, move_delta2)
-        if len(inactive.every.y):
+        if len(inactive.all_rows.y):
             missed = state.delta2[0] * missed_loss(layout, inactive, state.beta, work)
             if not missed <= rng.standard_exponential():  # Written so that NaN is dropped too.
                 counts[_DROPPED] += 1

@@ -27,7 +27,7 @@ from pymc_staq.model.containers import Container, refuse_missing
 from pymc_staq.model.evaluator import Compiler
 from pymc_staq.model.product import product
 from pymc_staq.pilot.result import PilotResult
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 
 _MARK_TAG = "staq"
 
@@ -78,7 +78,7 @@ class ResponseBlock(Block):
     compiler: Compiler = field(default_factory=Compiler)
 
     def loadings(self) -> list[np.ndarray]:
-        """Return the sandwich correction's loadings on each predictor's coefficients, and then on the held columns."""
+        """Return the sandwich correction's loadings on each predictor's coefficients, and then on the linearised columns."""
         assert self.pilot.loadings is not None
         sizes = [predictor.problem.design.size for predictor in self.predictors]
         return np.split(self.pilot.loadings, np.cumsum(sizes, dtype=int))
@@ -88,7 +88,7 @@ class Mark(NamedTuple):
     """What a tensor's tag says of it.
 
     A role is one of the block's `roles`, or names another tensor that must be found again: a predictor's ``eta`` and
-    its `basis_role`s, and a response's ``observed``, ``scale``, ``switch`` and ``held``.
+    its `basis_role`s, and a response's ``observed``, ``scale``, ``switch`` and ``linearised``.
     """
 
     block: Block

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from pymc_staq.model.declared import Response
-from pymc_staq.problem.preparation import Problem, joined_priors
+from pymc_staq.problem.problem import Problem, joined_priors
 from pymc_staq.terms.design import Design
 
 

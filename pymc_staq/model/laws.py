@@ -29,11 +29,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_staq.internals import of_pytensor
-
-
-def _check_loss(residual: Any, tau: Any) -> TensorVariable:
-    """ρτ(e) = e (τ − 1[e < 0])."""
-    return residual * (tau - (residual < 0))
+from pymc_staq.support.loss import check_loss
 
 
 class _Law(SymbolicRandomVariable):
@@ -94,7 +90,7 @@ class TemperedLaplace(Continuous):
 
     def logp(value: Any, eta: Any, shift: Any, delta2: Any, scale: Any, weights: Any, kappa: Any, tau: Any) -> Any:
         precision = delta2 / scale
-        untempered = pt.log(tau * (1 - tau) * precision) - precision * _check_loss(value - eta - shift, tau)
+        untempered = pt.log(tau * (1 - tau) * precision) - precision * check_loss(value - eta - shift, tau)
         is_valid = (delta2 > 0) & (scale > 0).all() & (weights > 0).all()
         return CheckParameterValue("delta2 > 0, noise_scale > 0, weights > 0")(kappa * weights * untempered, is_valid)
 

@@ -15,7 +15,7 @@ from scipy import special
 
 from pymc_staq.kernels.records import Priors
 from pymc_staq.problem.design_priors import WIDE
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.terms.design import Design
 
 

@@ -13,7 +13,7 @@ from pymc_staq.jit.simd import LANES
 from pymc_staq.model.declared import PredictorBlock, basis_role, mark
 from pymc_staq.model.marginal import marginal_variables, part_of_each_coefficient
 from pymc_staq.model.product import DENSE_CELLS, basis_arrays, product
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 
 
 def _hierarchy(problem: Problem, prefix: str, dims: Mapping[str, str]) -> dict[str, TensorVariable]:

@@ -78,19 +78,21 @@ def _roles(pilot: PilotResult, marginal: bool) -> tuple[str, ...]:
 
 
 def _sandwich_shift(block: ResponseBlock, predictors: Sequence[Predictor], z: TensorVariable) -> TensorVariable:
-    """Return the sandwich correction XUz, with X the predictors' columns and then the held ones.
+    """Return the sandwich correction XUz, with X the predictors' columns and then the linearised ones.
 
     It belongs to the fitted rows, so it is multiplied by a switch that `set_data` turns off on other rows.
     """
     shared = {"switch": pytensor.shared(np.float64(1), f"{z.name}_switch")}
-    *predictor_loadings, held_loadings = block.loadings()
+    *predictor_loadings, linearised_loadings = block.loadings()
     terms = [
         product(predictor.problem.design, predictor.basis, pt.dot(loadings, z))
         for predictor, loadings in zip(predictors, predictor_loadings, strict=True)
     ]
-    if block.pilot.held is not None:
-        shared["held"] = pytensor.shared(block.pilot.held, f"{z.name}_held", borrow=True, shape=(None, None))
-        terms.append(pt.dot(shared["held"], pt.dot(held_loadings, z)))
+    if block.pilot.linearised is not None:
+        shared["linearised"] = pytensor.shared(
+            block.pilot.linearised, f"{z.name}_linearised", borrow=True, shape=(None, None)
+        )
+        terms.append(pt.dot(shared["linearised"], pt.dot(linearised_loadings, z)))
     mark(block, shared)
     return shared["switch"] * sum(terms[1:], start=terms[0])
 

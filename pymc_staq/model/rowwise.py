@@ -18,7 +18,7 @@ from pymc_staq.model.containers import REMEDY
 from pymc_staq.model.declared import Response, current
 from pymc_staq.model.evaluator import AS_WRITTEN, Evaluator
 from pymc_staq.model.product import basis_arrays, is_dense
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support.messages import listed
 
 Arrays = dict[str, np.ndarray]

@@ -1,4 +1,4 @@
-"""One model of the residuals' correlation in time, from which R follows at every level.
+"""One model of the residuals' correlation in time and within clusters, from which R follows at every level.
 
 The residuals' normal scores z are taken as a Gaussian process. Two of them with the correlation r both exceed
 q = Φ⁻¹(τ) with a probability that Owen's T function gives, so their signs have the correlation
@@ -16,15 +16,15 @@ Owen, D. B. (1956). Tables for computing bivariate normal probabilities. The Ann
 """
 
 import math
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from pymc_staq.noise.correlation import Correlation, Lagged, Line
 from pymc_staq.noise.grid import Grid
-from pymc_staq.noise.process import Process
-from pymc_staq.noise.whittle import Whittle
+from pymc_staq.noise.process import Component, Process
+from pymc_staq.noise.whittle import LEAST_NUGGET, Whittle
 from pymc_staq.problem.structure import Structure
 
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 513)
@@ -63,43 +63,26 @@ def sign_correlation(of_scores: np.ndarray, of_sizes: np.ndarray, tau: float) ->
     return np.minimum(covariance / (share * (1 - share)), 1.0)
 
 
-class Copula:
-    """The two processes of a fit's rows, with times in the grid's bins.
+def within_clusters(scores: np.ndarray, cluster: np.ndarray) -> Process:
+    """Without times, any two rows of a cluster have one correlation: the mean product of their scores.
 
-    The median's pilot teaches it, and once it is settled every level reads it.
+    `scores` is draw × row.
     """
+    line = Line(cluster, 0)
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    pairs = line.pair_sums(np.ones(len(cluster))).round().item()
+    covariance = np.mean([line.pair_sums(draw) for draw in centred]) / max(pairs, 1)
+    share = float(np.clip(covariance / (centred.var() or 1.0), 0, 1 - LEAST_NUGGET))
+    return Process((Component(np.inf, variance=share),), nugget=1 - share)
 
-    def __init__(self, structure: Structure) -> None:
-        self.grid = Grid.of(structure)
-        self.scores = Process()
-        self.sizes = Process()
-        self.has_learnt = False
-        self.is_settled = False
 
-    @classmethod
-    def of(cls, structure: Structure, is_paper: bool = False) -> "Copula | None":
-        """None where R comes from each level's own signs: without times, and under the paper's preset."""
-        return None if structure.time is None or is_paper else cls(structure)
+@dataclass(frozen=True, eq=False)
+class Copula:
+    """The processes of the residuals' normal scores and of their sizes. Times count in the grid's bins."""
 
-    @cached_property
-    def _whittle(self) -> Whittle:
-        return Whittle(self.grid)
-
-    def learn(self, residuals: np.ndarray, weights: np.ndarray) -> None:
-        """Estimate the processes from residuals, given as draw × row, unless they are settled."""
-        if self.is_settled:
-            return
-        draws = np.clip(MOST_VALUES // len(weights), 2, MOST_DRAWS)
-        thinned = residuals[:: math.ceil(len(residuals) / draws)]
-        scores = np.array([normal_scores(draw, weights) for draw in thinned])
-        self.scores = self._whittle.fit(scores, sparing=True)
-        sizes = np.array([normal_scores(np.abs(draw), weights) for draw in scores])
-        self.sizes = self._whittle.fit(sizes, sparing=True)
-        self.has_learnt = True
-
-    def settle(self) -> None:
-        self.is_settled = True
-        self.__dict__.pop("_whittle", None)
+    grid: Grid
+    scores: Process
+    sizes: Process
 
     def _signs_at(self, lags: np.ndarray, tau: float, same_cluster: bool) -> np.ndarray:
         of_scores = self.scores.correlation(lags, same_cluster)
@@ -138,3 +121,25 @@ class Copula:
             layers=tuple(layers),
             cells_in_a_step=grid.bins_in_a_step,
         )
+
+
+class CopulaEstimator:
+    """Estimates copulas for rows with these times and clusters. Making it is most of the work."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.grid = Grid.of(structure)
+        self._whittle = None if structure.time is None else Whittle(self.grid)
+
+    def process(self, scores: np.ndarray, sparing: bool = False) -> Process:
+        """The process of normal scores, given as draw × row. See `Whittle.fit` for `sparing`."""
+        if self._whittle is None:
+            return within_clusters(scores, self.grid.groupings[0])
+        return self._whittle.fit(scores, sparing)
+
+    def estimate(self, residuals: np.ndarray, weights: np.ndarray) -> Copula:
+        """The copula of residuals, given as draw × row."""
+        draws = np.clip(MOST_VALUES // len(weights), 2, MOST_DRAWS)
+        thinned = residuals[:: math.ceil(len(residuals) / draws)]
+        scores = np.array([normal_scores(draw, weights) for draw in thinned])
+        sizes = np.array([normal_scores(np.abs(draw), weights) for draw in scores])
+        return Copula(self.grid, self.process(scores, sparing=True), self.process(sizes, sparing=True))

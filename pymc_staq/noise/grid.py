@@ -42,7 +42,10 @@ class Grid:
     def of(cls, structure: Structure) -> "Grid":
         """Bin the times. The bins are doubled until the lags reach a third of the time that a cluster was observed."""
         time = structure.time
-        assert time is not None
+        if time is None:  # A cluster's rows then share one bin, and nothing joins the clusters.
+            cluster = structure.cluster
+            assert cluster is not None
+            return cls(1.0, 1.0, np.zeros_like(cluster), (cluster,), (Line(cluster, 0),), has_clock=False)
         one_group = np.zeros(len(time), dtype=np.int64)
         groupings = (one_group,) if structure.cluster is None else (structure.cluster, one_group)
         step = width = time_step(time, groupings[0])

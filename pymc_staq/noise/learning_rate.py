@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from pymc_staq.support import robust
+from pymc_staq.support.loss import check_loss
 
 DENSEST = 10.0
 """The bound on f, in inverse robust spreads of the residuals. Only ties come near it."""
@@ -49,8 +50,8 @@ def density_and_rate(residual: np.ndarray, weights: np.ndarray, tau: float, spre
         raise FloatingPointError("the pilot run for the learning rate gave residuals that are not finite")
     bound = DENSEST / max(robust.spread(residual, weights), FINEST * spread)
     density, centre = _density(residual, weights, tau, bound)
-    check_loss = np.average((residual - centre) * (tau - (residual < centre)), weights=weights)
+    loss = np.average(check_loss(residual - centre, tau), weights=weights)
     variance_of_sign = tau * (1 - tau)
     # An asymmetric Laplace law at the bound has this loss, so an exact fit gets κ = 1 and not 0.
     least_loss = variance_of_sign / bound
-    return float(density), float(density * max(check_loss, least_loss) / variance_of_sign)
+    return float(density), float(density * max(loss, least_loss) / variance_of_sign)

@@ -1,21 +1,20 @@
-"""The sandwich correction: a random effect that widens the posterior where the rows are dependent.
+"""The sandwich correction: a random effect that widens the posterior where the likelihood is too sure.
 
-Let R be the correlation between rows of their residuals' signs, and G = XᵀuX. A quantile regression's coefficients
-have the sampling covariance G⁻¹ Xᵀu R uX G⁻¹ · τ(1−τ) / f². The learning rate gives the posterior the share of it
-that R = I would give. The likelihood then uses β + Uz with z standard normal, where UUᵀ is the rest.
-
-Under a varying noise scale, X stands for the design with each row divided by its scale.
+Let R be the correlation between rows of their residuals' signs, and X the design with each row divided by the
+likelihood's noise scale. Let the divided residuals have the density f·t at their quantile, where t has the mean 1. It
+varies only if the likelihood has less than the whole scale. With G = Xᵀ(ut)X, a quantile regression's coefficients
+have the sampling covariance G⁻¹ Xᵀu R uX G⁻¹ · τ(1−τ) / f². The learning rate gives the posterior G⁻¹ · τ(1−τ) / f².
+The likelihood then uses β + Uz with z standard normal, where UUᵀ is the rest.
 """
-
-from functools import cached_property
 
 import numpy as np
 
 from pymc_staq.noise.correlation import Correlation
-from pymc_staq.problem.packed import Packed
+from pymc_staq.noise.scale import NoiseScale, evened
+from pymc_staq.problem.packed import RIDGE, Packed
 
 LEAST_EXCESS = 0.1
-"""A direction is corrected if dependence adds more than this share to its variance."""
+"""A direction is corrected if that adds more than this share to its variance."""
 MOST_LEVELS = 300
 """A banded part with more levels gets no correction of its own, which would make each sweep cubic in them."""
 MOST_BANDED = 900
@@ -24,39 +23,50 @@ LEAST_EIGENVALUE = 1e-8
 """A direction with less than this share of the largest sum of squares is one in which the columns are collinear."""
 
 
-class Directions:
-    """The space of a design's columns, with a basis that is orthonormal under the weights."""
+def _corrected_columns(packed: Packed) -> np.ndarray:
+    """All of the design's columns, but for those of a large banded part."""
+    banded = packed.layout.banded
+    if packed.field is not None:
+        banded = banded[:-1]  # The kernels hold one more value than the field has coefficients.
+    is_large = len(banded) > min(MOST_LEVELS * packed.layout.group_size, MOST_BANDED)
+    return np.delete(np.arange(packed.size), banded if is_large else [])
 
-    def __init__(self, packed: Packed, weights: np.ndarray, scale: np.ndarray | float = 1.0) -> None:
-        self._packed = packed
-        self._weights = weights / scale
-        self._scale = scale
-        self._columns = np.arange(packed.size)
-        banded = packed.layout.banded
-        if packed.field is not None:
-            banded = banded[:-1]  # The kernels hold one more value than the field has coefficients.
-        if len(banded) > min(MOST_LEVELS * packed.layout.group_size, MOST_BANDED):
-            self._columns = np.delete(self._columns, banded)
 
-    @cached_property
-    def _inverse_root(self) -> np.ndarray:
-        """B⁺, where √u X = QB and Q has orthonormal columns."""
-        gram = self._packed.quadratic(lambda x: self._weights / self._scale * x, self._columns)
-        norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-        spanned = values > LEAST_EIGENVALUE * values[-1]
-        return vectors[:, spanned] / np.sqrt(values[spanned]) / norms[:, None]
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """B⁺, where `gram` is BᵀB."""
+    # A column may vanish on the rows but for rounding, and must not be scaled up to a real one.
+    norms = np.sqrt(gram.diagonal() + RIDGE * gram.diagonal().mean())
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    spanned = values > LEAST_EIGENVALUE * values[-1]
+    return vectors[:, spanned] / np.sqrt(values[spanned]) / norms[:, None]
 
-    def loadings(self, correlation: Correlation, tau: float, density: float) -> np.ndarray:
-        """U = B⁺V √(d τ(1−τ)) / f, for the larger eigenvalues d, and their vectors V, of Qᵀ√u (R − I) √u Q."""
 
-        def weighted_excess(vectors: np.ndarray) -> np.ndarray:
-            return self._weights * correlation.excess(self._weights * vectors)
+def is_needed(scale: NoiseScale | None, correlation: Correlation | None) -> bool:
+    """Whether the rows depend on each other, or their noise varies more than the likelihood knows."""
+    return correlation is not None or (scale is not None and scale.power < 1)
 
-        root = self._inverse_root
-        excess = self._packed.quadratic(weighted_excess, self._columns)
-        values, vectors = np.linalg.eigh(root.T @ excess @ root)
-        kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]
-        loadings = np.zeros((self._packed.size, len(kept)))
-        loadings[self._columns] = root @ vectors[:, kept] * np.sqrt(values[kept] * tau * (1 - tau)) / density
-        return loadings
+
+def loadings(
+    packed: Packed, weights: np.ndarray, scale: NoiseScale | None, correlation: Correlation | None, tau: float
+) -> np.ndarray:
+    """U = B⁺V √(d τ(1−τ)), for residuals whose density f is 1. For others, divide it by f.
+
+    Here G = BᵀB, and d and V are the larger eigenvalues and their vectors of B⁺ᵀ (Xᵀu R uX − G) B⁺.
+    """
+    density = np.ones(len(weights)) if scale is None else scale.in_likelihood / scale.values
+    density /= np.average(density, weights=weights)
+    divided = evened(weights, scale)
+    twice_divided = evened(divided, scale)
+
+    def times_excess(x: np.ndarray) -> np.ndarray:
+        within_rows = twice_divided * (1 - density) * x
+        return within_rows if correlation is None else within_rows + divided * correlation.excess(divided * x)
+
+    columns = _corrected_columns(packed)
+    root = _inverse_root(packed.quadratic(lambda x: twice_divided * density * x, columns))
+    excess = packed.quadratic(times_excess, columns)
+    values, vectors = np.linalg.eigh(root.T @ excess @ root)
+    kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]
+    result = np.zeros((packed.size, len(kept)))
+    result[columns] = root @ vectors[:, kept] * np.sqrt(values[kept] * tau * (1 - tau))
+    return result

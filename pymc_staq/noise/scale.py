@@ -9,11 +9,12 @@ Journal of the American Statistical Association 116, 1402-1412.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support import robust
 from pymc_staq.terms.design import Design
 
@@ -21,7 +22,6 @@ FOLD_LEVELS = (0.05, 0.95)
 """How many fold the scale varies is the ratio of these two quantiles of it."""
 LARGEST_ERROR = 0.05
 """Terms reproduce a user's scale if they miss its logarithm by less than this, in root mean square."""
-RIDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,12 @@ class NoiseScale:
     coefficients: np.ndarray | None = None
     terms: tuple[str, ...] = ()
     """The labels of the terms that it varies with."""
+    power: float = 1.0
+    """The likelihood divides by s to this power. It is under 1 where all of s would harm the fit."""
+
+    @property
+    def in_likelihood(self) -> np.ndarray:
+        return self.values if self.power == 1 else self.values**self.power
 
     def on(self, frame: pd.DataFrame) -> np.ndarray:
         """s on a table's rows. It is held within its range on the fitted rows, so it is never extrapolated far."""
@@ -52,9 +58,16 @@ class NoiseScale:
         """Whether the arrays are sound for so many rows. The kernels check no bounds."""
         if self.values.shape != (rows,) or not (np.isfinite(self.values) & (self.values > 0)).all():
             return False
+        if not 0 <= self.power <= 1:
+            return False
         if self.design is None:
             return True
         return self.coefficients is not None and self.coefficients.shape == (self.design.size,)
+
+
+def evened(residuals: Any, scale: NoiseScale | None) -> Any:
+    """Residuals over the scale that the likelihood gives them. The rows lie along the last axis."""
+    return residuals if scale is None else residuals / scale.in_likelihood
 
 
 def log_scale_on(design: Design, coefficients: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
@@ -70,10 +83,7 @@ def explained(values: np.ndarray, problem: Problem) -> NoiseScale:
     """A user's scale, with the least-squares fit of its logarithm on the problem's terms if that reproduces it."""
     log_values = np.log(values)
     packed = problem.packed
-    gram = packed.quadratic(lambda x: x, np.arange(packed.size))
-    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    correlation = gram / np.outer(norms, norms) + RIDGE * np.eye(len(norms))
-    coefficients = np.linalg.solve(correlation, packed.scores(log_values) / norms) / norms
+    coefficients = packed.least_squares(log_values, np.ones(len(values)), np.arange(packed.size))
 
     spare_rows = len(values) - packed.size
     squared_errors = np.sum((log_values - packed.times(coefficients)) ** 2)

@@ -1,5 +1,6 @@
 """The pilot's result for one level. A saved fit keeps it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from pymc_staq.kernels.records import Priors
 from pymc_staq.noise.correlation import Correlation
 from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.problem.packed import Packed
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -45,47 +46,38 @@ class Dependence:
 class Borrowed:
     """A level's prior, as another level's fit has changed it. Its coefficients b stand for the design's S·b."""
 
-    shapes: np.ndarray
-    """S is I + vvᵀ within each part, for the part's run v of these."""
     priors: Priors
+    rooted_parts: tuple[int, ...] = ()
+    roots: tuple[np.ndarray, ...] = ()
+    """S is one of these symmetric matrices within the part at each of those positions, and elsewhere the identity."""
     inherited: np.ndarray | None = None
     """Under ``relative_to``: draws of the reference's error that carries over, in the design's coefficients."""
     inherited_variance: np.ndarray | None = None
     """The reference's mean ζ² of each part."""
-    rooted_parts: tuple[int, ...] = ()
-    roots: tuple[np.ndarray, ...] = ()
-    """Under a varying noise scale, S is one of these symmetric matrices within the part at each of those positions."""
 
-    def _times(self, problem: Problem, b: np.ndarray, inverse: bool) -> np.ndarray:
+    def _times(self, problem: Problem, b: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
         result = b.copy()
-        for placed in problem.design.parts:
-            v = self.shapes[placed.columns]
-            if v.any():
-                gain = -1.0 / (1.0 + v @ v) if inverse else 1.0  # Sherman and Morrison's formula.
-                result[..., placed.columns] += (b[..., placed.columns] @ v)[..., None] * v * gain
         parts = problem.design.parts
-        for index, root in zip(self.rooted_parts, self.roots, strict=True):
+        for index, matrix in zip(self.rooted_parts, matrices, strict=True):
             columns = parts[index].columns
-            result[..., columns] = b[..., columns] @ (np.linalg.inv(root) if inverse else root)
+            result[..., columns] = b[..., columns] @ matrix
         return result
 
     def stretched(self, problem: Problem, b: np.ndarray) -> np.ndarray:
         """S·b along the last axis: this level's coefficients as the design's."""
-        return self._times(problem, b, inverse=False)
+        return self._times(problem, b, self.roots)
 
     def unstretched(self, problem: Problem, beta: np.ndarray) -> np.ndarray:
         """S⁻¹·β along the last axis: the design's coefficients as this level's."""
-        return self._times(problem, beta, inverse=True)
+        return self._times(problem, beta, map(np.linalg.inv, self.roots))
 
     def stretches(self, problem: Problem) -> dict[int, np.ndarray]:
         """S for each term that it changes, by the term's position."""
         parts = problem.design.parts
-        rooted_terms = [parts[index].term for index in self.rooted_parts]
-        matrices = {}
-        for index, (term, columns) in enumerate(problem.design.placed_terms()):
-            if self.shapes[columns].any() or term in rooted_terms:
-                unit_vectors = np.eye(term.size, problem.design.size, columns.start)
-                matrices[index] = self.stretched(problem, unit_vectors)[:, columns]
+        matrices: dict[int, np.ndarray] = {}
+        for index, root in zip(self.rooted_parts, self.roots, strict=True):
+            term, _, local, _ = parts[index]
+            matrices.setdefault(problem.design.terms.index(term), np.eye(term.size))[local, local] = root
         return matrices
 
     def applied(self, problem: Problem) -> Problem:
@@ -100,8 +92,7 @@ class Borrowed:
         size = problem.design.size
         part_shapes = {index: (placed.part.size,) * 2 for index, placed in enumerate(problem.design.parts)}
         return (
-            self.shapes.shape == (size,)
-            and [root.shape for root in self.roots] == [part_shapes.get(index) for index in self.rooted_parts]
+            [root.shape for root in self.roots] == [part_shapes.get(index) for index in self.rooted_parts]
             and all(a.shape == b.shape for a, b in zip(self.priors, problem.priors, strict=True))
             and (self.inherited is None or self.inherited.shape[1:] == (size,))
             and (self.inherited_variance is None or self.inherited_variance.shape == problem.priors.a.shape)
@@ -117,22 +108,22 @@ class PilotResult:
     """U of the sandwich correction: the likelihood uses β + Uz, with z (the variable ``shadow``) standard normal."""
     dependence: Dependence | None = None
     borrowed: Borrowed | None = None
-    held: np.ndarray | None = None
+    linearised: np.ndarray | None = None
     """Row × column: the user's own terms, linearised. The last rows of `loadings` reach the rows through these."""
     scale: NoiseScale | None = None
     """The noise scale, which all of a fit's levels share. None if it is constant."""
 
     @property
     def scale_values(self) -> np.ndarray | None:
-        return None if self.scale is None else self.scale.values
+        return None if self.scale is None else self.scale.in_likelihood
 
     def suits(self, problem: Problem) -> bool:
         """Whether the arrays have that problem's shapes. The kernels check no bounds."""
         size = problem.design.size
         if self.loadings is not None and not (self.loadings.ndim == 2 and len(self.loadings) >= size):
             return False
-        held_columns = -1 if self.loadings is None else len(self.loadings) - size
-        if self.held is not None and self.held.shape != (len(problem.y), held_columns):
+        own_columns = -1 if self.loadings is None else len(self.loadings) - size
+        if self.linearised is not None and self.linearised.shape != (len(problem.y), own_columns):
             return False
         if self.scale is not None and not self.scale.suits(len(problem.y)):
             return False

@@ -9,7 +9,10 @@ from pymc_staq.chains.active_set import SPREAD_DRAWS, WIDTH, ActiveSet
 from pymc_staq.chains.chain import Chain, Tick
 from pymc_staq.chains.target import Draws, Target
 from pymc_staq.kernels.records import State
-from pymc_staq.problem.options import level_key
+from pymc_staq.pilot.result import PilotResult
+from pymc_staq.pilot.trial import Subject, Trial, kept_draws
+from pymc_staq.problem.options import Options
+from pymc_staq.problem.problem import Problem
 
 BURN_IN = 40
 """The sweeps that are dropped after a dispersed start."""
@@ -21,11 +24,6 @@ LARGE_ROWS = 6000
 LARGE_ROWS_FOR_A_COEFFICIENT = 25
 SAMPLE_ROWS = 2500
 SAMPLE_ROWS_FOR_A_COEFFICIENT = 10
-
-
-def pilot_generator(tau: float, stream: int) -> np.random.Generator:
-    """A pilot's random numbers, which depend on its level and not on the user's seed."""
-    return np.random.default_rng([level_key(tau), stream])
 
 
 def is_large(target: Target) -> bool:
@@ -110,3 +108,35 @@ def extended(run: Run, length: int, rng: np.random.Generator, tick: Tick | None)
     more = _draw(chain, length - run.length, tick)
     by_variable = zip(run.draws, more, strict=True)
     return Run(run.target, Draws(*map(np.concatenate, by_variable)))
+
+
+def subject_of(problem: Problem, options: Options, tick: Tick | None = None) -> Subject:
+    """A problem whose short runs the compiled sweep makes."""
+
+    def sample(tau: float, so_far: PilotResult, length: int, rng: np.random.Generator, earlier: Trial | None) -> Trial:
+        target = so_far.target(problem, tau, options.precision_prior)
+        run = explore(target, length, rng, tick, earlier=None if earlier is None else earlier.run)
+        beta = target.beta(run.draws)
+        if so_far.borrowed is not None:
+            beta = so_far.borrowed.stretched(problem, beta)
+        return Trial(
+            residual=problem.y - problem.packed.times(beta.mean(axis=0)),
+            residual_draws=problem.y - problem.packed.times(beta[kept_draws(length, len(problem.y))]),
+            delta2=float(run.draws.delta2.mean()),
+            beta=beta,
+            zeta2=run.draws.zeta2,
+            columns=problem.packed,
+            run=run,
+        )
+
+    shape, rate = options.precision_prior
+    return Subject(
+        y=problem.y,
+        weights=problem.weights,
+        spread=problem.spread,
+        structure=problem.structure,
+        precision_prior=(shape, rate * problem.unit),
+        given_learning_rate=options.given_learning_rate,
+        sample=sample,
+        problem=problem,
+    )

@@ -3,25 +3,28 @@
 On the log scale the noise of that regression is even, so it needs no scale of its own.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_staq.chains.chain import Tick
 from pymc_staq.noise.scale import NoiseScale, log_scale_on
+from pymc_staq.pilot.rounds import Settled, learn_copula, settle_afresh, settle_from
+from pymc_staq.pilot.runs import subject_of
+from pymc_staq.pilot.trial import Subject, Trial
 from pymc_staq.problem.design_priors import design_priors, supports
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.options import Options
 from pymc_staq.problem.prior import NBPSS, slab_probability
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support import robust
-from pymc_staq.terms.base import Values
+from pymc_staq.support.loss import check_loss
+from pymc_staq.terms.covariates import Values
 from pymc_staq.terms.design import Design, PlacedPart
 from pymc_staq.terms.plain import Plain
 
 LEVEL = 0.75
 """The quantile of log |residual| that is fitted. Those above the median are estimated best, and small residuals,
 whose logarithms are wild, do not touch them."""
-LEAST_SIZE = 0.02
-"""A residual counts as at least this share of the median size."""
 CLIPPED_SHARE = 0.005
 """The scale is cut off at this share of the rows at each end, where a curve rests on few of them."""
 FEWEST_ROWS = 60
@@ -29,15 +32,14 @@ FEWEST_ROWS = 60
 MOST_ROWS = 30_000
 ROWS_FOR_A_COEFFICIENT = 25
 """A table with more rows than both of these allow gives a random sample of them."""
-KEPT_DRAWS = 100
-"""How many draws of a run are carried to the rows."""
+HARMLESS_RISE = 0.003
+"""The share by which the scale may clearly raise the median's plain check loss."""
+RUN_FOR_SCALE = 100
+"""The number of draws in the last run of the scale's own fit."""
 SELECTED = 0.5
 CLEARLY_SELECTED = 0.9
 """Dependent rows get a scale only if some part passes this. They say so little about a slow covariate that its
 inclusion probability stays near the prior's, and among many parts one would pass a half by chance."""
-
-FitQuantile = Callable[[Problem, float], tuple[np.ndarray, np.ndarray]]
-"""From a problem and a level to a pilot's draws of β and of ζ²."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +49,10 @@ class ScaleFit:
     scale: NoiseScale
     rows: np.ndarray
     """The positions of the rows that it was estimated on."""
-    log_draws: np.ndarray
-    """Draw × row: log s on those rows."""
+    draws: np.ndarray
+    """Draw × row: s on those rows."""
     columns: frozenset[str]
     """The data's columns that it varies with."""
-
-
-def thinned(draws: np.ndarray) -> np.ndarray:
-    """At most `KEPT_DRAWS` of the draws, evenly spaced."""
-    return draws[:: -(-len(draws) // KEPT_DRAWS)]
 
 
 def _sample_of_rows(problem: Problem) -> np.ndarray:
@@ -78,23 +75,14 @@ def _all_selected(problem: Problem) -> Design:
     return Design((*plain.with_parts(), *selected))
 
 
-def _log_sizes(y: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """log √(e² + v), for each row's residual e and the posterior variance v of its fitted value.
+def _log_sizes(median: Trial, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """log √(e² + v), for each row's residual e and the posterior variance v of its fitted value, less their median.
 
     A row that the fit follows closely, as in a group of few rows, has a small e however large its noise is. v makes up
-    for that. The result is None if the sizes do not vary, as in an exact fit.
-
-    Parameters
-    ----------
-    fitted
-        Draw × row.
+    for that, and keeps the logarithm from being wild.
     """
-    sizes = np.hypot(y - fitted.mean(axis=0), fitted.std(axis=0))
-    typical = float(robust.quantile(sizes, 0.5, weights))
-    if typical == 0:
-        return None
-    log_sizes = np.log(np.maximum(sizes / typical, LEAST_SIZE))
-    return log_sizes if np.ptp(log_sizes) > 0 else None
+    log_sizes = np.log(np.hypot(median.residual[rows], median.residual_draws[:, rows].std(axis=0)))
+    return log_sizes - robust.quantile(log_sizes, 0.5, weights)
 
 
 def _supports(problem: Problem, design: Design) -> dict[int, Values]:
@@ -110,7 +98,7 @@ def _problem_of_sizes(problem: Problem, rows: np.ndarray, log_sizes: np.ndarray)
     """The regression of the `log_sizes` of some `rows` on the noise's terms, under the default prior."""
     design = problem.noise_design or _all_selected(problem)
     weights = problem.weights[rows]
-    spread = robust.spread(log_sizes, weights)
+    spread = robust.spread(log_sizes, weights) or 1.0
     settings = (NBPSS(),) * len(design.parts)
     priors = design_priors(design, _supports(problem, design), settings, unit=spread, median=0.0, spread=spread)
     return replace(
@@ -145,27 +133,22 @@ def _varying_terms(of_sizes: Problem, zeta2: np.ndarray) -> tuple[tuple[str, ...
     return tuple(dict.fromkeys(labels)), frozenset(columns)
 
 
-def estimate_scale(problem: Problem, at_median: np.ndarray, fit_quantile: FitQuantile) -> ScaleFit | None:
-    """The noise scale round the median's draws of β, or None if no term is selected for it.
+def estimate_scale(problem: Problem, median: Trial, tick: Tick | None) -> ScaleFit | None:
+    """The noise scale round the `median`, or None if no term is selected for it.
 
     log s is the posterior mean, so a doubtful term counts in proportion to its inclusion probability.
     """
     if problem.noise_design is None and (problem.weights.sum() < FEWEST_ROWS or problem.design.size == 1):
         return None
     rows = _sample_of_rows(problem)
-    fitted = problem.packed.subset(rows).times(thinned(at_median))
-    log_sizes = _log_sizes(problem.y[rows], fitted, problem.weights[rows])
-    if log_sizes is None:
-        return None
-
-    of_sizes = _problem_of_sizes(problem, rows, log_sizes)
-    beta, zeta2 = fit_quantile(of_sizes, LEVEL)
-    terms, columns = _varying_terms(of_sizes, zeta2)
+    of_sizes = _problem_of_sizes(problem, rows, _log_sizes(median, rows, problem.weights[rows]))
+    trial = settle_afresh(subject_of(of_sizes, Options(), tick), LEVEL, length=RUN_FOR_SCALE).trial
+    terms, columns = _varying_terms(of_sizes, trial.zeta2)
     if not terms:
         return None
 
     design = problem.design_of_scale
-    coefficients = beta.mean(axis=0)
+    coefficients = trial.beta.mean(axis=0)
     if problem.noise_design is None:
         log_scale = problem.packed.times(coefficients)
     else:
@@ -176,6 +159,40 @@ def estimate_scale(problem: Problem, at_median: np.ndarray, fit_quantile: FitQua
     coefficients[0] -= centre
 
     scale = NoiseScale(values=np.exp(log_scale - centre), design=design, coefficients=coefficients, terms=terms)
-    # The draws may pass the bounds a little, so that their spread is not lost at the ends.
-    log_draws = np.clip(of_sizes.packed.times(thinned(beta)), lowest - 0.5, highest + 0.5) - centre
-    return ScaleFit(scale=scale, rows=rows, log_draws=log_draws, columns=columns)
+    log_draws = np.clip(of_sizes.packed.times(trial.beta), lowest, highest) - centre
+    return ScaleFit(scale=scale, rows=rows, draws=np.exp(log_draws), columns=columns)
+
+
+def _median_under(subject: Subject, median: Settled, scale: NoiseScale) -> Settled:
+    """Fit the median again, under a noise scale."""
+    return settle_from(subject, 0.5, median._replace(copula=learn_copula(subject, median.trial, scale)), scale)
+
+
+def _harmless_power(subject: Subject, plain: Settled, scaled: Settled) -> float:
+    """The power of the scale that does the median's fit no harm, given that fit without the scale and with it.
+
+    Where the additive model is wrong, the scale fits it to the calm rows, and the plain check loss rises. What exceeds
+    two standard errors of that rise grows about as the square of the power.
+    """
+    weights = subject.weights
+    plain_losses = check_loss(plain.trial.residual, 0.5)
+    rises = check_loss(scaled.trial.residual, 0.5) - plain_losses
+    dependence = scaled.result.dependence
+    rows = weights.sum() if dependence is None else dependence.effective_rows
+    standard_error = np.sqrt(np.cov(rises, aweights=weights) / rows)
+    clear_rise = np.average(rises, weights=weights) - 2 * standard_error
+    allowed = HARMLESS_RISE * np.average(plain_losses, weights=weights)
+    return 1.0 if clear_rise <= allowed else float(np.sqrt(allowed / clear_rise))
+
+
+def settle_scale(subject: Subject, median: Settled, tick: Tick | None) -> tuple[Settled, ScaleFit | None]:
+    """Estimate the noise scale, and fit the `median` again under as much of it as does no harm."""
+    assert subject.problem is not None
+    fitted = estimate_scale(subject.problem, median.trial, tick)
+    if fitted is None:
+        return median, None
+    scaled = _median_under(subject, median, fitted.scale)
+    power = _harmless_power(subject, median, scaled)
+    if power < 1:
+        scaled = _median_under(subject, median, replace(fitted.scale, power=power))
+    return scaled, fitted

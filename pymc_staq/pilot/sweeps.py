@@ -1,12 +1,17 @@
 """How many sweeps a draw needs, for the default number of draws to pass the convergence verdict."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_staq.chains.chain import Tick
 from pymc_staq.chains.diagnostics import bulk_ess
+from pymc_staq.pilot.result import PilotResult
+from pymc_staq.pilot.rounds import Settled
 from pymc_staq.pilot.runs import Run, extended
+from pymc_staq.pilot.trial import pilot_generator
+from pymc_staq.problem.options import Options
 
 MOST_SWEEPS = 30
 DRAWS_FOR_A_SAMPLE = 6.5
@@ -19,20 +24,32 @@ SAMPLES_TO_JUDGE_BY = 50
 LONGEST_RUN = 2400
 
 
+class LevelPilot(NamedTuple):
+    """What a level's chains need. Those of the collapsed sweep take their active set and their start from the `run`."""
+
+    result: PilotResult
+    run: Run | None = None
+    sweeps: int = 1
+
+
 def _sweeps_for_a_sample(run: Run) -> float:
     """The sweeps for one effective sample of the slowest parameter: its integrated autocorrelation time."""
     draws = np.hstack([run.target.beta(run.draws), run.draws.zeta2, run.draws.delta2])
     return float(np.nanmax(len(draws) / bulk_ess(draws[None]), initial=1.0))
 
 
-def choose_sweeps(run: Run, rng: np.random.Generator, tick: Tick | None) -> tuple[Run, int]:
-    """Double the run until it holds enough effective samples to judge by, and return it with the sweeps for a draw."""
+def for_chains(level: Settled, tau: float, options: Options, tick: Tick | None) -> LevelPilot:
+    """Choose the sweeps for a draw. The level's run is doubled until it holds enough effective samples to judge by."""
+    run = level.trial.run
+    if options.sweeps is not None:
+        return LevelPilot(level.result, run, options.sweeps)
+    rng = pilot_generator(tau, stream=2)
     slowest = _sweeps_for_a_sample(run)
     while run.length < min(SAMPLES_TO_JUDGE_BY * slowest, LONGEST_RUN):
         run = extended(run, 2 * run.length, rng, tick)
         slowest = _sweeps_for_a_sample(run)
     sweeps = math.ceil(slowest / DRAWS_FOR_A_SAMPLE - ROUNDED_DOWN)
-    return run, min(max(sweeps, 1), MOST_SWEEPS)
+    return LevelPilot(level.result, run, min(max(sweeps, 1), MOST_SWEEPS))
 
 
 def more_sweeps(sweeps: int, draws: int, least_ess: float) -> int:

@@ -154,6 +154,11 @@ def are_chains(groups: Mapping[str, Any]) -> bool:
     return bool(statistics) or "tuning_steps" in attributes or "staq" in str(attributes.get("inference_library"))
 
 
+def is_verdict(message: str) -> bool:
+    """Whether a recorded warning is a verdict, which holds only for the draws of its time."""
+    return message.startswith(("The fit has not converged", "One chain alone gives no verdict"))
+
+
 def judge(tables: Mapping[float, pd.DataFrame], divergences: int, sampler: str) -> Convergence:
     """Judge a fit by its worst parameter over all levels, given each level's table from `of_draws`."""
     table = pd.concat(tables)

@@ -1,9 +1,7 @@
 """The state of a fit, which every result is computed from."""
 
-import copy
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,15 +11,12 @@ from pymc_staq.internals import of_arviz
 from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.pilot.result import PilotResult
 from pymc_staq.posterior.convergence import NOT_MCMC, Convergence, are_chains, judge, of_draws, stacked
-from pymc_staq.problem.preparation import Problem
 from pymc_staq.problem.prior import slab_probability
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support import checks
 from pymc_staq.support.messages import listed
 
 Result = TypeVar("Result")
-
-_MOST_COUNTED = 12
-"""A note gives the gaps of at most this many columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +56,8 @@ class Posterior:
     """What `fit` warned of, for the report. None if that is not known: for a user's own model, or from an old file."""
     cores: int | None = None
     """The `cores` that `fit` was given, which its predictions keep to. This is not saved."""
+    cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    """What has been computed from the draws. Other draws make another `Posterior`: see `following.py`."""
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -74,28 +71,19 @@ class Posterior:
         return len(self.problem.y) if ties is None else ties.rows
 
     def with_warnings(self, messages: Sequence[str]) -> "Posterior":
-        """The same fit, which remembers these warnings."""
+        """The same fit, which records these warnings."""
         result = replace(self, warnings=tuple(dict.fromkeys(messages)))
-        result.__dict__["diagnostics"] = self.diagnostics  # Fills the cached property.
+        result.cache.update(self.cache)
         return result
 
-    def remembering(self) -> "Posterior":
-        """A copy that computes its pooled draws and its effects once, for a job that asks for them again and again.
-
-        The fit itself must not, since a user may change its `idata`.
-        """
-        if "_remembered" in self.__dict__:
-            return self
-        copied = copy.copy(self)
-        copied.__dict__.update(_remembered={}, of_rows=self.of_rows)
-        return copied
-
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
-        """The result of `compute`, which a copy from `remembering` keeps. The caller must not change it."""
-        results = self.__dict__.get("_remembered", {})
-        if key not in results:
-            results[key] = compute()
-        return results[key]
+        """The result of `compute`, which is kept. The caller must not change it."""
+        if key not in self.cache:
+            self.cache[key] = compute()
+        return self.cache[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"cache": {}}
 
     def level(self, tau: Any) -> float:
         """Check that a user's `tau` is a fitted level, and return it as the key that finds that level."""
@@ -119,25 +107,25 @@ class Posterior:
         return sizes["chain"], sizes["draw"]
 
     def draws(self, tau: float, symbol: str) -> np.ndarray:
-        """A symbol's draws, as chain × draw × entry. β is whole, and in the design's basis, whatever was borrowed."""
-        draws = stacked(self.idata[tau]["posterior"], self.names.get(symbol, []))
-        if symbol == "beta":
-            return self._with_shapes(tau, self._whole_beta(tau, draws))
-        return draws
+        """A symbol's draws, as chain × draw × entry. β is whole, and in the design's basis, whatever was borrowed.
 
-    @cached_property
-    def _monotone_draws(self) -> dict[tuple[float, int], np.ndarray]:
-        """The projected draws that have been asked for so far, by level and by the curve's first coefficient."""
-        return {}
+        They are kept, and so are read-only.
+        """
 
-    def _with_shapes(self, tau: float, beta: np.ndarray) -> np.ndarray:
-        """Make the curves that have a ``shape`` monotone, in place. This comes last, since a sum need not stay so."""
+        def read() -> np.ndarray:
+            draws = stacked(self.idata[tau]["posterior"], self.names.get(symbol, []))
+            if symbol == "beta":
+                draws = self._made_monotone(self._whole_beta(tau, draws))
+            draws.flags.writeable = False
+            return draws
+
+        return self.remembered((tau, symbol), read)
+
+    def _made_monotone(self, beta: np.ndarray) -> np.ndarray:
+        """Project the curves that have a ``shape``, in place. This comes last, since a sum need not stay monotone."""
         problem = self.problem
         for curve, place in problem.design.monotone_curves:
-            key = (tau, place.start)
-            if key not in self._monotone_draws:
-                self._monotone_draws[key] = curve.monotone(beta[..., place], problem.frame, problem.weights)
-            beta[..., place] = self._monotone_draws[key]
+            beta[..., place] = curve.monotone(beta[..., place], problem.frame, problem.weights)
         return beta
 
     def _whole_beta(self, tau: float, beta: np.ndarray) -> np.ndarray:
@@ -163,7 +151,9 @@ class Posterior:
 
     def pooled(self, tau: float, symbol: str) -> np.ndarray:
         """A symbol's draws, as pooled draw × entry."""
-        return np.concatenate(list(self.remembered((tau, symbol), lambda: self.draws(tau, symbol))))
+        draws = self.draws(tau, symbol)
+        chains, length, entries = draws.shape
+        return draws.reshape(chains * length, entries)
 
     def group_variances(self, tau: float) -> np.ndarray:
         """The variance of a coefficient that no row has informed, as pooled draw × part.
@@ -188,18 +178,12 @@ class Posterior:
         prior_odds = priors.a0 / priors.b0
         return slab_probability(self.pooled(tau, "zeta2"), priors.a, priors.b, priors.r, prior_odds)
 
-    @cached_property
-    def of_rows(self) -> dict[str, Any]:
-        """A place to keep what takes a pass over the fitted rows, and does not depend on the draws."""
-        return {}
+    def diagnostics(self, tau: float) -> pd.DataFrame:
+        """A level's table of R-hat and ESS."""
+        group = self.idata[tau]["posterior"]
+        return self.remembered((tau, "diagnostics"), lambda: of_draws(self.problem.design, group, self.names))
 
-    @cached_property
-    def diagnostics(self) -> dict[float, pd.DataFrame]:
-        """Each level's table of R-hat and ESS."""
-        design = self.problem.design
-        return {tau: of_draws(design, idata["posterior"], self.names) for tau, idata in self.idata.items()}
-
-    @cached_property
+    @property
     def convergence(self) -> Convergence:
         """The verdict on all levels together."""
         if self.sampler == "custom" and not all(are_chains(of_arviz.groups(idata)) for idata in self.idata.values()):
@@ -209,54 +193,4 @@ class Posterior:
             statistics = of_arviz.groups(idata).get("sample_stats")
             if statistics is not None and "diverging" in statistics:
                 divergences += int(statistics["diverging"].sum())
-        return judge(self.diagnostics, divergences, self.sampler)
-
-    @property
-    def notes(self) -> list[str]:
-        """Sentences for the report on how the rows were treated."""
-        problem = self.problem
-        notes = []
-        if scale_note := self._scale_note():
-            notes.append(scale_note)
-        if dependence_note := self._dependence_note():
-            notes.append(dependence_note)
-        if problem.surveyed:
-            notes.append(f"Under their sampling weights the rows are worth {problem.weights.sum():,.0f} equal ones.")
-        if missing_note := self._missing_note():
-            notes.append(missing_note)
-        if problem.ties:
-            notes.append(problem.ties.note)
-        return notes
-
-    def _scale_note(self) -> str | None:
-        """Say how many fold the noise scale varies, and with what."""
-        scale = self.noise_scale
-        if scale is None:
-            return None
-        source = f"with {listed(scale.terms)}" if scale.terms else "as it was given"
-        fold = scale.fold(self.problem.weights)
-        return f"The noise scale varies {fold:.1f}-fold from calm rows to noisy ones, {source}."
-
-    def _missing_note(self) -> str | None:
-        """Count the rows that were kept by ``missing="indicator"``."""
-        gaps = self.problem.frame.iloc[: self.row_count][self.problem.design.indicated_columns].isna()
-        if gaps.empty:
-            return None
-        counts = [f"{name}: {count:,}" for name, count in gaps.sum().items()]
-        listing = ", ".join(counts[:_MOST_COUNTED]) + (", ..." if len(counts) > _MOST_COUNTED else "")
-        return f"{gaps.any(axis=1).sum():,} rows have missing values, which get effects of their own ({listing})."
-
-    def _dependence_note(self) -> str | None:
-        """Say how many independent rows the rows are worth, if the fit was made with `time` or `cluster`."""
-        effective_rows = [
-            f"{pilot.dependence.effective_rows:,.0f} at {tau}" for tau, pilot in self.pilots.items() if pilot.dependence
-        ]
-        if not effective_rows:
-            return None
-        ways = []
-        if self.problem.time:
-            ways.append(f"along {self.problem.time!r}")
-        if self.problem.cluster:
-            ways.append(f"within {self.problem.cluster!r}")
-        worth = ", ".join(effective_rows)
-        return f"Rows may be dependent {' and '.join(ways)}; as independent rows they are worth {worth}."
+        return judge({tau: self.diagnostics(tau) for tau in self.idata}, divergences, self.sampler)

@@ -8,7 +8,8 @@ import pandas as pd
 from pymc_staq.kernels.records import Priors
 from pymc_staq.problem.prior import NBPSS, elicit
 from pymc_staq.support.messages import listed
-from pymc_staq.terms.base import Term, Values, is_present
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Values, is_present
 from pymc_staq.terms.design import Design
 
 PriorArgument = NBPSS | Mapping[str | tuple[str, str], NBPSS] | None

@@ -10,7 +10,7 @@ from pymc_staq.data import columns
 from pymc_staq.formula.parsing import Formula
 from pymc_staq.formula.wildcard import expand_formula
 from pymc_staq.problem.options import Options
-from pymc_staq.terms.base import Training
+from pymc_staq.terms.building import Training
 from pymc_staq.terms.design import Design, build_design
 
 

@@ -21,6 +21,8 @@ from pymc_staq.problem.field import Field
 
 CELLS = 500_000
 """The most entries of X that `Packed.quadratic` holds at a time."""
+RIDGE = 1e-10
+"""The share of its diagonal that is added to a Gram matrix, for columns that are collinear or that no row informs."""
 PAIRS_AT_ONCE = 16
 """So many pairs of slots are sorted together, within the processor's cache."""
 
@@ -195,6 +197,14 @@ class Packed:
             scores = self.scores(middle(dense))
             strips.append(scores[:, columns])
         return np.vstack(strips)
+
+    def least_squares(self, values: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the weighted least-squares coefficients of `values` on some columns, with zeros for the others."""
+        gram = self.quadratic(lambda x: weights * x, columns)
+        gram[np.diag_indices_from(gram)] += RIDGE * (gram.diagonal() + gram.diagonal().mean())
+        coefficients = np.zeros((*values.shape[:-1], self.size))
+        coefficients[..., columns] = np.linalg.solve(gram, self.scores(weights * values)[..., columns].T).T
+        return coefficients
 
     def reshaped(self, stretches: Mapping[int, np.ndarray]) -> "Packed":
         """Return the design with the maps of the terms at these positions multiplied by a square matrix each."""

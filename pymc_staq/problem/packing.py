@@ -67,12 +67,14 @@ class _Piece(NamedTuple):
         return _Piece(basis=self.basis[:, field.order], transform=None, part_sizes=(regions,), groups=groups)
 
 
-def _pieces(terms: Sequence[tuple[Term, pd.DataFrame]], held: sparse.csr_array | None, step: int) -> Iterator[_Piece]:
-    """Evaluate the terms, and then the held columns, one at a time on every `step`th row."""
+def _pieces(
+    terms: Sequence[tuple[Term, pd.DataFrame]], linearised: sparse.csr_array | None, step: int
+) -> Iterator[_Piece]:
+    """Evaluate the terms, and then the linearised columns, one at a time on every `step`th row."""
     for term, frame in terms:
         yield _Piece.of(term, frame, step)
-    if held is not None:
-        yield _Piece(basis=held[::step], transform=np.eye(held.shape[1]))
+    if linearised is not None:
+        yield _Piece(basis=linearised[::step], transform=np.eye(linearised.shape[1]))
 
 
 def _dense_pieces(samples: Sequence[_Piece]) -> set[int]:
@@ -228,7 +230,7 @@ class _Packer:
         return np.concatenate([np.setdiff1d(drawn, slopes), slopes]).astype(np.uint32)
 
     def layout(self, terms: int, field: Field | None) -> Layout:
-        """Return the layout, once. The pieces after the first `terms` are held."""
+        """Return the layout, once. The pieces after the first `terms` are linearised terms."""
         banded, banded_raw, group_size = self._banded()
         identity = np.tile(np.eye(1, group_size), (len(banded), 1))
         correlated_pairs, pair_directions = _correlated_pairs(self._slope_columns)
@@ -255,22 +257,22 @@ class _Packer:
         )
 
 
-def pack(terms: Iterable[tuple[Term, pd.DataFrame]], held: sparse.csr_array | None = None) -> Packed:
+def pack(terms: Iterable[tuple[Term, pd.DataFrame]], linearised: sparse.csr_array | None = None) -> Packed:
     """Lay out terms, each evaluated on its table.
 
-    `held` are further columns whose coefficients stay at zero. Only the sandwich correction reaches the likelihood
+    `linearised` are further columns whose coefficients stay at zero. Only the sandwich correction reaches the likelihood
     through them.
     """
     terms = list(terms)
     _, first_frame = terms[0]
     rows = len(first_frame)
     sample_step = rows // SAMPLE_ROWS + 1
-    samples = list(_pieces(terms, held, sample_step))
+    samples = list(_pieces(terms, linearised, sample_step))
     dense = _dense_pieces(samples)
     banded, field = _banded_pieces(samples)
 
     packer = _Packer(rows, dense_size=sum(samples[index].size for index in dense))
-    pieces = samples if sample_step == 1 else _pieces(terms, held, step=1)
+    pieces = samples if sample_step == 1 else _pieces(terms, linearised, step=1)
     for index, piece in enumerate(pieces):
         packer.note_slope(samples[index])
         if index in banded and field is not None:

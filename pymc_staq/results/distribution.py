@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 
 from pymc_staq.data import columns
+from pymc_staq.results.forecasts.forecast import Known
+from pymc_staq.results.laws import counts, paths
+from pymc_staq.results.laws.margins import Margins, middle_of_jump, quadrature
 from pymc_staq.results.plots import fan
-from pymc_staq.results.prediction import counts, paths
-from pymc_staq.results.prediction.forecast import Known
-from pymc_staq.results.prediction.margins import Margins, middle_of_jump, quadrature
-from pymc_staq.results.prediction.rows import CELLS
+from pymc_staq.results.quantiles.rows import CELLS
 from pymc_staq.support import checks
+from pymc_staq.support.loss import check_loss
 from pymc_staq.support.messages import warn
 
 if TYPE_CHECKING:
@@ -138,7 +139,7 @@ class Distribution:
         scores = np.empty(len(y))
         for places, quantiles in self._at_quadrature():
             residual = y[places, None] - quantiles
-            scores[places] = 2 * (residual * (levels - (residual < 0))) @ weights
+            scores[places] = 2 * check_loss(residual, levels) @ weights
         return self._series(scores, "crps")
 
     def rvs(self, size: int = 1000, random_state: Any = None) -> np.ndarray:
@@ -241,9 +242,7 @@ class Distribution:
 
     def _column(self, name: str) -> pd.Series:
         """A column of the rows. Of the fitted rows, only those that the fit uses are kept."""
-        table = self._margins.data
-        if table is None:
-            table = self._margins.law.posterior.problem.frame.iloc[: len(self._index)]
+        table = self._margins.table
         column = columns.select(table, [name])[name]
         if not column.index.equals(self._index):
             raise ValueError("the table's rows have changed since this distribution was made; make it again")

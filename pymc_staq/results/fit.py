@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_staq.posterior.following import Following
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results import printing, report
 from pymc_staq.results.checks import dependence, likelihood, trace
 from pymc_staq.results.distribution import Distribution
+from pymc_staq.results.forecasts import forecast
+from pymc_staq.results.laws import thresholds
+from pymc_staq.results.laws.margins import Margins
 from pymc_staq.results.plots import calibration, centiles, effects, levels, residuals, selection, surfaces
-from pymc_staq.results.prediction import fitted_quantiles, forecast, noise_scale, thresholds
-from pymc_staq.results.prediction.forecast import NoiseProcess
-from pymc_staq.results.prediction.margins import Margins
-from pymc_staq.results.prediction.noise_law import NoiseLaw, estimate_noise_law
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles import fitted_quantiles, noise_scale
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import average, contrast, effect, estimates, grid, importance, score, slope
 from pymc_staq.storage import fit_file
 from pymc_staq.support import checks
@@ -37,8 +38,12 @@ class Fit:
     """
 
     def __init__(self, _posterior: Posterior) -> None:
-        self._posterior = _posterior
         trace.add_coefficients(_posterior)
+        self._following = Following(_posterior)
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._following.posterior()
 
     @classmethod
     def from_model(cls, model: "pm.Model", idata: Any, response: str | None = None) -> "Fit":
@@ -69,6 +74,9 @@ class Fit:
         """Leave the cached PyMC models out of a pickle."""
         return {"_posterior": self._posterior}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._following = Following(state["_posterior"])
+
     def __repr__(self) -> str:
         return printing.text(self._posterior)
 
@@ -82,8 +90,12 @@ class Fit:
 
     @property
     def idata(self) -> dict[float, Any]:
-        """Each level's ArviZ object. ``coef`` has the coefficients of `summary`, while ``beta`` is whitened."""
-        return self._posterior.idata
+        """Each level's ArviZ object. ``coef`` has the coefficients of `summary`, while ``beta`` is whitened.
+
+        You may thin or trim one, as in ``fit.idata[0.9] = fit.idata[0.9].sel(draw=slice(200, None))``. Every answer,
+        and the verdict, then uses the draws that are left.
+        """
+        return self._following.idata
 
     @property
     def learning_rate(self) -> dict[float, float]:
@@ -523,8 +535,8 @@ class Fit:
             It has ``cdf``, ``sf``, ``ppf``, ``interval``, ``mean``, ``zscore``, ``crps``, ``rvs``, ``count_above``
             and ``plot``.
         """
-        margins = Margins(self._noise_law, data)
-        return Distribution(margins, forecast.plain_scores(self._noise_process, margins))
+        margins = Margins.of(self._posterior, data)
+        return Distribution(margins, forecast.plain_scores(margins))
 
     def forecast(self, data: pd.DataFrame, history: pd.DataFrame | None = None, horizon: Any = None) -> Distribution:
         """The response's distribution at each row, given its covariates and the readings at other times and places.
@@ -548,15 +560,7 @@ class Fit:
         -------
         Distribution
         """
-        return Distribution(*forecast.forecast(self._noise_process, data, history, horizon))
-
-    @cached_property
-    def _noise_process(self) -> NoiseProcess:
-        return NoiseProcess(self._noise_law)
-
-    @cached_property
-    def _noise_law(self) -> NoiseLaw:
-        return estimate_noise_law(self._posterior)
+        return Distribution(*forecast.forecast(self._posterior, data, history, horizon))
 
     def compute_log_likelihood(self) -> None:
         """Add the group ``log_likelihood`` to each `idata`, in place. Nothing is returned.

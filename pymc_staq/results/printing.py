@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.posterior.state import Posterior
+from pymc_staq.results.notes import notes
 from pymc_staq.results.questions import estimates, importance
 from pymc_staq.results.questions.estimates import SELECTED
 
@@ -44,7 +45,7 @@ def _heading(posterior: Posterior) -> list[str]:
     return [
         f"Additive quantile regression: {posterior.problem.formula}",
         f"{posterior.row_count:,} rows; {posterior.sampler} sampler; learning rate {rates}",
-        *posterior.notes,
+        *notes(posterior),
     ]
 
 

@@ -1,6 +1,6 @@
 """The design of a group of responses that share predictors, with one response's rows under another's.
 
-A design may end in held columns. Their β stays zero, and they serve only to carry the sandwich correction to the rows.
+A design may end in linearised columns. Their β stays zero, and they serve only to carry the sandwich correction to the rows.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from pymc_staq.kernels.records import Priors
 from pymc_staq.model.declared import PredictorBlock, ResponseBlock
 from pymc_staq.problem.packed import Packed
 from pymc_staq.problem.packing import pack
-from pymc_staq.problem.preparation import joined_priors
+from pymc_staq.problem.problem import joined_priors
 from pymc_staq.terms.base import Grouping, Part
 
 
@@ -44,7 +44,7 @@ def columns_of(
     if len(responses) == 1 and corrected and predictors and set(predictors) == set(corrected[0].predictors):
         packed, loadings = _correction_through_predictors(predictors, corrected[0])
     else:
-        packed, loadings = _corrections_as_held_columns(predictors, responses, corrected)
+        packed, loadings = _corrections_as_linearised_columns(predictors, responses, corrected)
     if loadings.size:
         packed = packed.with_sandwich(loadings)
     return Columns(packed, loadings)
@@ -67,12 +67,12 @@ def priors_of(predictors: Sequence[PredictorBlock]) -> Priors:
     )
 
 
-def packed_on(predictors: Sequence[PredictorBlock], rows: int, held: np.ndarray | None) -> Packed:
-    """The design of predictors that have the same `rows` rows, followed by the `held` columns.
+def packed_on(predictors: Sequence[PredictorBlock], rows: int, linearised: np.ndarray | None) -> Packed:
+    """The design of predictors that have the same `rows` rows, followed by the `linearised` columns.
 
     The kernels need a design, so with no predictor there is one idle coefficient, on a column of zeros.
     """
-    if len(predictors) == 1 and held is None:
+    if len(predictors) == 1 and linearised is None:
         return predictors[0].problem.packed
     terms: list[tuple[Any, pd.DataFrame]] = []
     for predictor in predictors:
@@ -80,7 +80,7 @@ def packed_on(predictors: Sequence[PredictorBlock], rows: int, held: np.ndarray 
     if not terms:
         idle_term = _EvaluatedTerm(matrix=sparse.csr_array((rows, 1)), transform=np.eye(1))
         terms.append((idle_term, pd.DataFrame(index=range(rows))))
-    return pack(terms, _sparse(held))
+    return pack(terms, _sparse(linearised))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +99,12 @@ class _EvaluatedTerm:
         return self.matrix[rows]
 
 
-def _sparse(held: np.ndarray | None) -> sparse.csr_array | None:
-    return None if held is None else sparse.csr_array(held)
+def _sparse(linearised: np.ndarray | None) -> sparse.csr_array | None:
+    return None if linearised is None else sparse.csr_array(linearised)
 
 
 def _stacked(
-    predictors: Sequence[PredictorBlock], responses: Sequence[ResponseBlock], held: np.ndarray | None
+    predictors: Sequence[PredictorBlock], responses: Sequence[ResponseBlock], linearised: np.ndarray | None
 ) -> Packed:
     """The design on all the responses' rows. A predictor's columns are zero on those of a response that lacks it."""
     rows = sum(response.rows for response in responses)
@@ -123,41 +123,41 @@ def _stacked(
             )
             terms.append((stacked_term, frame))
     if not terms:
-        return packed_on([], rows, held)
-    return pack(terms, _sparse(held))
+        return packed_on([], rows, linearised)
+    return pack(terms, _sparse(linearised))
 
 
 def _correction_through_predictors(
     predictors: Sequence[PredictorBlock], response: ResponseBlock
 ) -> tuple[Packed, np.ndarray]:
     """X and U for a single response with all its predictors. U's rows only need the order of `predictors`."""
-    *by_predictor, on_held = response.loadings()
+    *by_predictor, on_linearised = response.loadings()
     in_order = [by_predictor[response.predictors.index(predictor)] for predictor in predictors]
-    return packed_on(predictors, response.rows, response.pilot.held), np.vstack([*in_order, on_held])
+    return packed_on(predictors, response.rows, response.pilot.linearised), np.vstack([*in_order, on_linearised])
 
 
-def _corrections_as_held_columns(
+def _corrections_as_linearised_columns(
     predictors: Sequence[PredictorBlock], responses: Sequence[ResponseBlock], corrected: Sequence[ResponseBlock]
 ) -> tuple[Packed, np.ndarray]:
-    """X and U, with a held column for each entry of z.
+    """X and U, with a linearised column for each entry of z.
 
     A correction must reach its own response's rows alone, so here it cannot go by way of the predictors' columns.
     """
-    held = None
+    linearised = None
     directions = 0
     if corrected:
         by_response = [
             _correction_on_rows(response) if response in corrected else np.zeros((response.rows, 0))
             for response in responses
         ]
-        held = linalg.block_diag(*by_response)
-        directions = held.shape[1]
+        linearised = linalg.block_diag(*by_response)
+        directions = linearised.shape[1]
 
     if len(responses) > 1:
-        packed = _stacked(predictors, responses, held)
+        packed = _stacked(predictors, responses, linearised)
     else:
         rows = responses[0].rows if responses else len(predictors[0].problem.y)
-        packed = packed_on(predictors, rows, held)
+        packed = packed_on(predictors, rows, linearised)
 
     loadings = np.zeros((packed.size, directions))
     loadings[packed.size - directions :] = np.eye(directions)
@@ -166,9 +166,9 @@ def _corrections_as_held_columns(
 
 def _correction_on_rows(response: ResponseBlock) -> np.ndarray:
     """The response's XU, as row × entry of z."""
-    *by_predictor, on_held = response.loadings()
-    held = response.pilot.held
-    total = np.zeros((response.rows, on_held.shape[1])) if held is None else held @ on_held
+    *by_predictor, on_linearised = response.loadings()
+    linearised = response.pilot.linearised
+    total = np.zeros((response.rows, on_linearised.shape[1])) if linearised is None else linearised @ on_linearised
     for predictor, loadings in zip(response.predictors, by_predictor, strict=True):
         total += np.transpose([predictor.problem.packed.times(column) for column in loadings.T])
     return total

@@ -8,9 +8,10 @@ import pandas as pd
 from pymc_staq.data import columns
 from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.support import checks, limits
-from pymc_staq.terms.base import Numeric, Term
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Numeric
 from pymc_staq.terms.design import Design
 from pymc_staq.terms.plain import Plain
 

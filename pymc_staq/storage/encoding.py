@@ -29,12 +29,14 @@ from pymc_staq.formula.expression import Expression
 from pymc_staq.kernels.records import Priors
 from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.pilot.result import Borrowed, Dependence, PilotResult
-from pymc_staq.problem.preparation import Problem
 from pymc_staq.problem.prior import NBPSS
+from pymc_staq.problem.problem import Problem
 from pymc_staq.problem.ties import Ties
 from pymc_staq.storage import labels, zones
+from pymc_staq.storage.migration import BorrowedByVectors
 from pymc_staq.support.messages import listed, warn
-from pymc_staq.terms.base import Factor, Numeric, Part
+from pymc_staq.terms.base import Part
+from pymc_staq.terms.covariates import Factor, Numeric
 from pymc_staq.terms.design import Design
 from pymc_staq.terms.grouped import Cells, GroupCurves
 from pymc_staq.terms.levels import Levels
@@ -46,7 +48,7 @@ from pymc_staq.terms.tensor import Tensor
 
 STORED_CLASSES: Mapping[str, type] = MappingProxyType(
     {
-        "Borrowed": Borrowed,
+        "Borrowed": BorrowedByVectors,
         "Cells": Cells,
         "Dependence": Dependence,
         "Design": Design,
@@ -55,6 +57,7 @@ STORED_CLASSES: Mapping[str, type] = MappingProxyType(
         "GroupCurves": GroupCurves,
         "Indicator": Indicator,
         "IsMissing": IsMissing,
+        "LevelPrior": Borrowed,
         "Levels": Levels,
         "Linear": Linear,
         "NBPSS": NBPSS,
@@ -75,7 +78,9 @@ STORED_CLASSES: Mapping[str, type] = MappingProxyType(
 
 _STORED_CLASS_NAMES = MappingProxyType({cls: name for name, cls in STORED_CLASSES.items()})
 
-_RENAMED_FIELDS: Mapping[tuple[str, str], str] = MappingProxyType({("Settled", "loadings"): "shadow"})
+_RENAMED_FIELDS: Mapping[tuple[str, str], str] = MappingProxyType(
+    {("Settled", "loadings"): "shadow", ("Settled", "linearised"): "held", ("Numeric", "is_clamped"): "held"}
+)
 """From a class's stored name and a field's name in the code to the field's stored name, where the two differ."""
 
 Arrays = dict[str, np.ndarray]

@@ -17,13 +17,13 @@ from pymc_staq import __version__
 from pymc_staq.internals import of_arviz
 from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.storage import checksum, consistency, migration, netcdf
 from pymc_staq.storage.encoding import Arrays, decode, encode
 from pymc_staq.support.atomic import staged
 
 FORMAT = "pymc-staq fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _LONGEST_REASON = 200
 """Another library's message is cut to this many characters, since it may quote much of a damaged file."""
@@ -199,7 +199,9 @@ def _from_tree(tree: xr.DataTree, version: int) -> Posterior:
     # Most fits have no own terms, and an older file may have no pilots' results.
     entries["own_terms"] = dict(zip(levels, entries["own_terms"], strict=False))
     scale = _restored_scale(entries.pop("noise_scale", None), entries["problem"])
-    pilots = [replace(pilot, scale=scale) for pilot in entries.pop("settled", ())]
+    pilots = [
+        migration.with_roots(replace(pilot, scale=scale), entries["problem"]) for pilot in entries.pop("settled", ())
+    ]
     entries["pilots"] = dict(zip(levels, pilots, strict=False))
     idata = {tau: _level_draws(tree, position, outside_groups) for position, tau in enumerate(levels)}
 

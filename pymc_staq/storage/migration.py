@@ -1,14 +1,15 @@
 """What a fit of an older format lacks, worked out from what it holds."""
 
 import datetime as dt
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_staq.data import columns
-from pymc_staq.problem.preparation import Problem
-from pymc_staq.terms.base import Covariate, Factor, Numeric
+from pymc_staq.pilot.result import Borrowed, PilotResult
+from pymc_staq.problem.problem import Problem
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric
 
 _SECONDS_IN_A_DAY = 86400
 
@@ -62,3 +63,26 @@ def _fitted_offset(times: pd.Series, covariate: Numeric) -> dt.timezone:
     if offset_at_start != offset_at_end:
         raise ValueError(f"it does not name the time zone of {times.name!r}")
     return dt.timezone(dt.timedelta(seconds=offset_at_start))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BorrowedByVectors(Borrowed):
+    """A level's prior in formats 2 and 3, in which S could also be I + vvᵀ within a part, for its run v of `shapes`."""
+
+    shapes: np.ndarray
+
+
+def with_roots(pilot: PilotResult, problem: Problem) -> PilotResult:
+    """Write each of the older formats' I + vvᵀ as a matrix."""
+    old = pilot.borrowed
+    if not isinstance(old, BorrowedByVectors):
+        return pilot
+    if old.shapes.shape != (problem.design.size,):
+        raise ValueError("the shapes of its arrays disagree")
+    roots = dict(zip(old.rooted_parts, old.roots, strict=True))
+    for index, placed in enumerate(problem.design.parts):
+        v = old.shapes[placed.columns]
+        if v.any():
+            roots[index] = np.eye(len(v)) + np.outer(v, v)
+    borrowed = Borrowed(old.priors, tuple(roots), tuple(roots.values()), old.inherited, old.inherited_variance)
+    return replace(pilot, borrowed=borrowed)

@@ -17,7 +17,9 @@ Lang, S. and Brezger, A. (2004). Bayesian P-splines. Journal of Computational an
 import numpy as np
 from scipy import linalg, sparse
 
-from pymc_staq.terms.base import CURVE_POINTS, Numeric, centred, whitening
+from pymc_staq.terms.base import CURVE_POINTS
+from pymc_staq.terms.building import centred, whitening
+from pymc_staq.terms.covariates import Numeric
 
 DEGREE = 3
 """The splines are cubic, so m intervals carry m + 3 functions."""
@@ -110,7 +112,7 @@ def uneven_basis(x: np.ndarray, knots: np.ndarray, *, cyclic: bool = False) -> s
 
 def curve_basis(covariate: Numeric, x: np.ndarray, k: int, knots: np.ndarray | None) -> sparse.csr_array:
     """The basis on `knots`, or if they are None, that of `k` functions on even knots over the covariate's range."""
-    if covariate.held:
+    if covariate.is_clamped:
         x = np.clip(x, covariate.lo, covariate.hi)
     if knots is None:
         return bspline_basis(covariate.scaled(x), k)

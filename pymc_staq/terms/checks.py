@@ -8,7 +8,9 @@ from pymc_staq.data.sentinels import warn_of_sentinels
 from pymc_staq.formula import margins
 from pymc_staq.formula.parsing import Argument, Formula
 from pymc_staq.support.messages import suggestion, warn
-from pymc_staq.terms.base import Numeric, Term, Training
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.building import Training
+from pymc_staq.terms.covariates import Numeric
 from pymc_staq.terms.levels import Levels
 from pymc_staq.terms.spline import Spline
 from pymc_staq.terms.tensor import is_factor

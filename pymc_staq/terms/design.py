@@ -11,7 +11,8 @@ import pandas as pd
 from pymc_staq.formula import margins
 from pymc_staq.formula.parsing import Call, Formula
 from pymc_staq.support import limits
-from pymc_staq.terms.base import Part, Term, Training
+from pymc_staq.terms.base import Part, Term
+from pymc_staq.terms.building import Training
 from pymc_staq.terms.checks import check_terms
 from pymc_staq.terms.levels import build_factor, build_random
 from pymc_staq.terms.linear import build_linear
@@ -123,7 +124,7 @@ def build_design(formula: Formula, training: Training) -> Design:
             raise ValueError(f"only plain terms can be taken out of a formula with '-', so delete {atom.text} instead")
 
     training = replace(training, random_groups=frozenset(map(margins.key, margins.named_by(formula, "re"))))
-    training = replace(training, held=margins.held(formula))
+    training = replace(training, clamped=margins.clamped(formula))
     formula = replace(
         formula, calls=tuple(margins.completed(call, formula) if call.kind == "te" else call for call in formula.calls)
     )

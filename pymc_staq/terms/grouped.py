@@ -20,8 +20,9 @@ from typing import cast
 import numpy as np
 from scipy import linalg, sparse
 
-from pymc_staq.terms.base import Covariate, Factor, Grouping, Numeric, Part, Term, Values
+from pymc_staq.terms.base import Grouping, Part, Term
 from pymc_staq.terms.bspline import curve_grid, spline_basis
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
 from pymc_staq.terms.levels import one_hot
 from pymc_staq.terms.margin import Margin
 

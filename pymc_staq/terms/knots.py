@@ -14,8 +14,9 @@ import pandas as pd
 from pymc_staq.data.columns import ROUNDING, distinct_values
 from pymc_staq.formula.expression import FLOAT_LIMIT
 from pymc_staq.support import checks, limits
-from pymc_staq.terms.base import FEWEST_FUNCTIONS, Numeric
 from pymc_staq.terms.bspline import DEGREE
+from pymc_staq.terms.building import FEWEST_FUNCTIONS
+from pymc_staq.terms.covariates import Numeric
 
 PLACEMENTS = ("even", "blend")
 """The words that the option ``knots`` takes."""

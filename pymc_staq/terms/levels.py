@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_staq.formula.parsing import Call
-from pymc_staq.terms.base import Factor, Grouping, Part, Term, Training, Values, centred, read_options
+from pymc_staq.terms.base import Grouping, Part, Term
+from pymc_staq.terms.building import Training, centred, read_options
+from pymc_staq.terms.covariates import Factor, Values
 
 
 def one_hot(codes: np.ndarray, n_levels: int) -> sparse.csr_array:

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_staq.formula.parsing import Call
-from pymc_staq.terms.base import Numeric, Part, Term, Training, Values, read_options
+from pymc_staq.terms.base import Part, Term
+from pymc_staq.terms.building import Training, read_options
+from pymc_staq.terms.covariates import Numeric, Values
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from pymc_staq.formula.parsing import Argument, Call, Formula
-from pymc_staq.terms.base import Factor, Training
+from pymc_staq.terms.building import Training
+from pymc_staq.terms.covariates import Factor
 from pymc_staq.terms.plain import CollinearError, Plain, build_plain
 
 _SPANNED = 1e-8
@@ -27,9 +28,9 @@ def _is_spanned(by: Argument, plain: Plain, training: Training) -> bool:
     """Whether the plain terms hold all of this main effect, as the weekday holds the kind of day."""
     alone = build_plain([(by,)], training)
     wanted = alone.basis(alone.read(training.frame))
-    held = plain.basis(plain.read(training.frame))
-    products = (held.T @ wanted).toarray()
-    explained = np.sum(products * linalg.lstsq((held.T @ held).toarray(), products)[0])
+    present = plain.basis(plain.read(training.frame))
+    products = (present.T @ wanted).toarray()
+    explained = np.sum(products * linalg.lstsq((present.T @ present).toarray(), products)[0])
     return bool(explained > (1 - _SPANNED) * wanted.power(2).sum())
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_staq.terms.base import Numeric
 from pymc_staq.terms.bspline import SOUND_SHARE, cyclic_transform, spline_basis, split_transform
+from pymc_staq.terms.covariates import Numeric
 from pymc_staq.terms.knots import count_distinct, given_knots, place_knots
 
 Placement = str | list[Any]

@@ -21,7 +21,9 @@ from scipy import sparse
 from pymc_staq.formula.expression import Expression
 from pymc_staq.formula.parsing import Call
 from pymc_staq.support.messages import listed
-from pymc_staq.terms.base import Covariate, Factor, Numeric, Part, Term, Training, Values
+from pymc_staq.terms.base import Part, Term
+from pymc_staq.terms.building import Training
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,9 @@ from pymc_staq.formula.parsing import Argument
 from pymc_staq.formula.skeleton import placeholder
 from pymc_staq.support import limits
 from pymc_staq.support.messages import listed
-from pymc_staq.terms.base import Covariate, Factor, Part, Term, Training, Values
+from pymc_staq.terms.base import Part, Term
+from pymc_staq.terms.building import Training
+from pymc_staq.terms.covariates import Covariate, Factor, Values
 
 INTERCEPT = "Intercept"
 

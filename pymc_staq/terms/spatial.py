@@ -21,7 +21,9 @@ from pymc_staq.data.columns import Level
 from pymc_staq.formula.parsing import Call
 from pymc_staq.support import limits
 from pymc_staq.support.messages import listed, warn
-from pymc_staq.terms.base import Factor, Part, Term, Training, centred, read_options, whitening
+from pymc_staq.terms.base import Part, Term
+from pymc_staq.terms.building import Training, centred, read_options, whitening
+from pymc_staq.terms.covariates import Factor
 from pymc_staq.terms.levels import Levels, one_hot
 
 

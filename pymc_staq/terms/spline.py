@@ -15,19 +15,10 @@ from scipy import sparse
 from pymc_staq.formula.parsing import Call
 from pymc_staq.support import limits, robust
 from pymc_staq.support.messages import warn
-from pymc_staq.terms.base import (
-    FEWEST_FUNCTIONS,
-    Covariate,
-    Factor,
-    Numeric,
-    Part,
-    Term,
-    Training,
-    Values,
-    checked_period,
-    read_options,
-)
+from pymc_staq.terms.base import Part, Term
 from pymc_staq.terms.bspline import ROW_ENTRIES, curve_grid, cyclic_transform, spline_basis, split_transform
+from pymc_staq.terms.building import FEWEST_FUNCTIONS, Training, checked_period, read_options
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
 from pymc_staq.terms.knots import count_distinct, given_knots, place_knots, read_knots
 from pymc_staq.terms.shape import DIRECTIONS, projected
 
@@ -218,7 +209,7 @@ def _direction(shape: Any, period: float | None, text: str) -> int:
     return DIRECTIONS[shape]
 
 
-def _is_held(extrapolation: Any, period: float | None, text: str) -> bool:
+def _is_clamped(extrapolation: Any, period: float | None, text: str) -> bool:
     """Check the option ``extrapolation``, and say whether the curve keeps its end's value beyond the fitted range."""
     if extrapolation not in ("linear", "constant"):
         raise ValueError(f'in {text}, extrapolation must be "linear" or "constant", not {extrapolation!r}')
@@ -235,7 +226,7 @@ def build_splines(call: Call, training: Training) -> list[Term]:
     k = given["k"]
     period = checked_period(given["period"], call.text)
     covariate, x = training.numeric(call.arguments[0])
-    covariate = replace(covariate, held=_is_held(given["extrapolation"], period, call.text))
+    covariate = replace(covariate, is_clamped=_is_clamped(given["extrapolation"], period, call.text))
     knots = read_knots(given, default="even" if training.paper or period else "blend", text=call.text)
     options = _Options(
         k=k,

@@ -18,20 +18,10 @@ from pymc_staq.formula import margins
 from pymc_staq.formula.parsing import Argument, Call
 from pymc_staq.support import limits
 from pymc_staq.terms import grouped
-from pymc_staq.terms.base import (
-    SURFACE_POINTS,
-    Covariate,
-    Factor,
-    Numeric,
-    Part,
-    Term,
-    Training,
-    Values,
-    centred,
-    checked_period,
-    read_options,
-)
+from pymc_staq.terms.base import SURFACE_POINTS, Part, Term
 from pymc_staq.terms.bspline import DEGREE, ROW_ENTRIES, spline_basis
+from pymc_staq.terms.building import Training, centred, checked_period, read_options
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
 from pymc_staq.terms.knots import PLACEMENTS, read_knots
 from pymc_staq.terms.margin import Margin, Placement, build_margin
 
@@ -135,7 +125,7 @@ def _most_columns(placement: Placement, k: int) -> int:
 
 def _margin(asked: _Asked, training: Training, *, k: int | None, most: int, text: str) -> tuple[Numeric, Margin]:
     covariate, x = replace(training, period=asked.period).numeric(asked.argument)
-    covariate = replace(covariate, held=margins.key(asked.argument) in training.held)
+    covariate = replace(covariate, is_clamped=margins.key(asked.argument) in training.clamped)
     margin = build_margin(
         covariate, x, training.weights, k=k, most=most, placement=asked.placement, period=asked.period, text=text
     )

@@ -86,14 +86,14 @@ ERRORS = {
     ),
     "joint draw: the held coefficients' fit stays in the score": PlantedError(
         module="holding",
-        right="work.score[index] -= _held_share",
-        wrong="work.score[index] -= 0.0 * _held_share",
+        right="work.score[index] -= _weak_share",
+        wrong="work.score[index] -= 0.0 * _weak_share",
         tests="match_dense_algebra",
     ),
     "joint draw: the banded part ignores the held coefficients": PlantedError(
         module="holding",
-        right="work.score[banded_index] -= _held_share",
-        wrong="work.score[banded_index] -= 0.0 * _held_share",
+        right="work.score[banded_index] -= _weak_share",
+        wrong="work.score[banded_index] -= 0.0 * _weak_share",
         tests="match_dense_algebra",
     ),
     "Gram matrix: a lane is dropped": PlantedError(
@@ -188,8 +188,8 @@ ERRORS = {
     ),
     "active set: the check stops too early": PlantedError(
         module="rejection",
-        right="inactive.reach[count] <= distance:",
-        wrong="inactive.reach[count] <= 0.02 * distance:",
+        right="inactive.flip_distance[count] <= distance:",
+        wrong="inactive.flip_distance[count] <= 0.02 * distance:",
         tests="missed_loss",
     ),
     "banded field: the constraint is not projected out": PlantedError(

@@ -8,7 +8,7 @@ import pytest
 
 from pymc_staq.data import columns
 from pymc_staq.formula.wildcard import expand_formula
-from pymc_staq.terms.base import Training
+from pymc_staq.terms.building import Training
 from pymc_staq.terms.design import build_design
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

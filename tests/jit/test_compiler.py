@@ -14,7 +14,7 @@ from pymc_staq.jit.compiler import CACHE_KEY, source_hash
 SIFT = """
 import numpy as np
 from scipy import sparse
-from pymc_staq.results.prediction import intervals
+from pymc_staq.results.quantiles import intervals
 
 draws = np.random.default_rng(0).normal(size=(1, 2000))
 ends = intervals.sifter(draws, 0.9)(sparse.eye_array(1, format="csr"))

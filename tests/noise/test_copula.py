@@ -11,8 +11,8 @@ from pymc_staq.noise.grid import Grid
 from pymc_staq.noise.process import Component, Process
 from pymc_staq.noise.whittle import Whittle
 from pymc_staq.problem.structure import Structure
-from tests.benchmarks import dependent
 from tests.benchmarks.common import smooths
+from tests.benchmarks.scorecard import dependent
 from tests.helpers import quick
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_staq as staq
 from pymc_staq.fitting import sampling
-from pymc_staq.pilot.borrowing import borrow_shapes
+from pymc_staq.pilot.borrowing import borrow_curves
 from tests.helpers import curve_data, mixed_data, prepared, quick
 
 FAN = curve_data(900, noise=0)
@@ -16,7 +16,7 @@ FAN["y"] += (0.1 + FAN.z) * np.random.default_rng(1).normal(size=900)
 def test_prior_covariance_leans_towards_the_medians_shape(rng):
     problem = prepared("y ~ s(x, k=6) + s(z, k=5) + te(x, z, k=4) + re(id)", mixed_data(100))
     draws = rng.normal(size=(50, problem.design.size)) + rng.normal(size=problem.design.size)
-    borrowed = borrow_shapes(problem, draws)
+    borrowed = borrow_curves(problem, draws)
     stretch = borrowed.stretched(problem, np.eye(problem.design.size))
     for j, placed in enumerate(problem.design.parts):
         part_draws = draws[:, placed.columns]

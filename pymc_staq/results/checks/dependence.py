@@ -16,10 +16,10 @@ from pymc_staq.noise.sandwich import MOST_LEVELS
 from pymc_staq.pilot.result import Dependence
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.structure import Structure
-from pymc_staq.results.prediction.fitted_quantiles import observed
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles.fitted_quantiles import observed
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support import robust
-from pymc_staq.terms.base import Numeric
+from pymc_staq.terms.covariates import Numeric
 from pymc_staq.terms.missing import IsMissing
 
 # With fewer independent rows in all, or beyond the level, or fewer clusters, the dependence is itself poorly measured.

@@ -19,8 +19,9 @@ from pymc_staq.internals import of_arviz
 from pymc_staq.noise import correlation
 from pymc_staq.posterior.convergence import diagnose
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.problem.problem import Problem
+from pymc_staq.results.quantiles.rows import PredictionRows
+from pymc_staq.support.loss import check_loss
 from pymc_staq.support.messages import warn
 
 
@@ -44,10 +45,10 @@ def _location(posterior: Posterior, tau: float) -> np.ndarray:
     """The location that the likelihood uses, as chain × draw × row. It is η with the sandwich correction."""
     eta = PredictionRows(replace(posterior, with_sandwich=True), None).all_draws(tau)
     pilot = posterior.pilot_at(tau)
-    if pilot.loadings is not None and pilot.held is not None:
+    if pilot.loadings is not None and pilot.linearised is not None:
         # The rest of the correction reaches the rows through the user's own terms, linearised.
         own_term_loadings = pilot.loadings[posterior.problem.design.size :]
-        eta += posterior.draws(tau, "shadow") @ (pilot.held @ own_term_loadings).T
+        eta += posterior.draws(tau, "shadow") @ (pilot.linearised @ own_term_loadings).T
     return eta
 
 
@@ -55,13 +56,12 @@ def _precision(posterior: Posterior, tau: float) -> np.ndarray:
     """δ²/s for the noise scale s, as chain × draw × row. A constant scale gives one column."""
     delta2 = posterior.draws(tau, "delta2")
     scale = posterior.noise_scale
-    return delta2 if scale is None else delta2 / scale.values
+    return delta2 if scale is None else delta2 / scale.in_likelihood
 
 
 def _check_losses(posterior: Posterior, tau: float) -> np.ndarray:
     """ρτ(y − η) as chain × draw × row, for the check loss ρτ(e) = e (τ − 1[e < 0])."""
-    residual = posterior.problem.y - _location(posterior, tau)
-    return residual * (tau - (residual < 0))
+    return check_loss(posterior.problem.y - _location(posterior, tau), tau)
 
 
 def _log_density(tau: float, precision: np.ndarray, losses: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def _one_precision(posterior: Posterior, tau: float, losses: np.ndarray) -> np.n
     if scale is None:
         return delta2
     by_row = posterior.problem.weights * losses.mean(axis=(0, 1))
-    return delta2 * np.sum(by_row / scale.values) / np.sum(by_row)
+    return delta2 * np.sum(by_row / scale.in_likelihood) / np.sum(by_row)
 
 
 def predictive(posterior: Posterior, tau: float, rng: np.random.Generator) -> xr.DataArray:
@@ -101,13 +101,13 @@ def _relative_efficiency(posterior: Posterior, tau: float, draws: int) -> float:
     return min(ess / draws, 1.0)
 
 
-def _standard_error(problem: Problem, held_out: np.ndarray) -> float:
-    """The standard error of Σ uᵢ·held_outᵢ. A frequency u counts u terms, and a survey weight scales one.
+def _standard_error(problem: Problem, linearised_out: np.ndarray) -> float:
+    """The standard error of Σ uᵢ·linearised_outᵢ. A frequency u counts u terms, and a survey weight scales one.
 
     Under `time` or `cluster`, the scores' own correlation R adds s² uᵀ(R − I)u, where s² is their variance.
     """
     weights = problem.weights
-    deviations = held_out - np.average(held_out, weights=weights)
+    deviations = linearised_out - np.average(linearised_out, weights=weights)
     variance_weights = weights**2 if problem.surveyed else weights
     variance = variance_weights @ deviations**2
     spread = np.sqrt(np.mean(deviations**2))
@@ -137,14 +137,14 @@ def loo(posterior: Posterior, tau: float) -> Any:
     log_weights = log_weights.transpose(*log_density.dims)
 
     scored = _log_density(tau, _one_precision(posterior, tau, losses), losses)
-    held_out = special.logsumexp(log_weights.to_numpy() + scored, axis=(0, 1))
+    linearised_out = special.logsumexp(log_weights.to_numpy() + scored, axis=(0, 1))
     in_sample = special.logsumexp(scored, axis=(0, 1)) - np.log(draws)
     labelled_rows = log_density.isel(chain=0, draw=0, drop=True)
     result = of_arviz.loo_result(
-        pointwise=labelled_rows.copy(data=problem.weights * held_out),
+        pointwise=labelled_rows.copy(data=problem.weights * linearised_out),
         pareto_k=labelled_rows.copy(data=np.asarray(pareto_k)).rename(pareto_k.name),
-        se=_standard_error(problem, held_out),
-        parameters=float(problem.weights @ (in_sample - held_out)),
+        se=_standard_error(problem, linearised_out),
+        parameters=float(problem.weights @ (in_sample - linearised_out)),
         draws=draws,
     )
     if result.warning:

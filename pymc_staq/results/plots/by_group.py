@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_staq.results.plots import marks, style
 from pymc_staq.results.questions import ordering
-from pymc_staq.terms.base import Factor, Term
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

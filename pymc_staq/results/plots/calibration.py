@@ -20,10 +20,10 @@ from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.checks import dependence
 from pymc_staq.results.plots import style
-from pymc_staq.results.prediction import fitted_quantiles
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles import fitted_quantiles
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import grid, ordering
-from pymc_staq.terms.base import Covariate, Numeric
+from pymc_staq.terms.covariates import Covariate, Numeric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

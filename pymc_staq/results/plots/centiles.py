@@ -10,8 +10,8 @@ from pymc_staq.data import columns, frames
 from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.plots import held, marks, style
-from pymc_staq.results.prediction import fitted_quantiles, scales
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles import fitted_quantiles, scales
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import averaging, grid, ordering
 from pymc_staq.support.messages import suggestion
 

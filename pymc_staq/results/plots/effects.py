@@ -13,7 +13,7 @@ from pymc_staq.results.plots import by_group, captions, held, maps, marks, plott
 from pymc_staq.results.plots.plotted_terms import PlottedTerm
 from pymc_staq.results.questions import effect, estimates
 from pymc_staq.support import checks
-from pymc_staq.terms.base import Covariate, Factor, Numeric, Values
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

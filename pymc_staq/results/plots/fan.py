@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pymc_staq.results.forecasts.forecast import Known
+from pymc_staq.results.forecasts.readings import Timeline, responses
+from pymc_staq.results.laws.margins import Margins
 from pymc_staq.results.plots import style
-from pymc_staq.results.prediction.forecast import Known, table_of
-from pymc_staq.results.prediction.margins import Margins
-from pymc_staq.results.prediction.readings import Timeline, responses
 from pymc_staq.support.messages import warn
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class _Rows(NamedTuple):
 def _observed(margins: Margins) -> np.ndarray:
     """The rows' own responses, if their table has them."""
     with suppress(ValueError):
-        return responses(margins.law, table_of(margins), "data")[margins.rows.complete]
+        return responses(margins.law, margins.table, "data")[margins.rows.complete]
     return np.full(len(margins.places), np.nan)
 
 
@@ -123,7 +123,7 @@ def plot(
     if not len(complete):
         return style.notice("No row has all its covariates.", ax)
     timeline: Timeline | None = Timeline(problem) if known is None else known.timeline
-    table = table_of(margins)
+    table = margins.table
     if timeline is not None and problem.time is not None and timeline.is_in(table):
         time, cluster = timeline.read(timeline.select(table, "data").iloc[complete], "data")
     else:

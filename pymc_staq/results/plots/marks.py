@@ -10,7 +10,8 @@ import pandas as pd
 from pymc_staq.data import columns
 from pymc_staq.results.plots import style
 from pymc_staq.results.questions import ordering
-from pymc_staq.terms.base import Numeric, Term, Values, is_present
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Numeric, Values, is_present
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

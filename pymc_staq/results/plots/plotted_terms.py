@@ -12,7 +12,8 @@ from pymc_staq.results.plots import by_group, maps
 from pymc_staq.results.questions import effect, estimates
 from pymc_staq.results.questions.estimates import SELECTED
 from pymc_staq.support.messages import listed, suggestion, warn
-from pymc_staq.terms.base import Factor, Term
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Factor
 from pymc_staq.terms.design import PlacedPart
 
 

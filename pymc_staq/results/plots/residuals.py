@@ -12,7 +12,7 @@ from pymc_staq.data import columns
 from pymc_staq.noise import correlation
 from pymc_staq.noise.scale import geometric_mean
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.results.checks import dependence
 from pymc_staq.results.plots import style
 from pymc_staq.support import robust

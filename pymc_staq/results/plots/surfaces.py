@@ -10,8 +10,8 @@ import pandas as pd
 from pymc_staq.data import columns
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.plots import held, marks, style
-from pymc_staq.results.prediction import fitted_quantiles
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles import fitted_quantiles
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import grid
 from pymc_staq.support import checks
 from pymc_staq.support.messages import suggestion

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pymc_staq.data import columns, frames
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import grid, ordering
 from pymc_staq.results.questions.engine import Blocks, LinearQuestion, Question
 from pymc_staq.support import checks

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymc_staq.data import columns, frames
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import averaging, engine, grid
 from pymc_staq.results.questions.averaging import Groups, Summand
 from pymc_staq.support import messages

@@ -10,11 +10,12 @@ import xarray as xr
 
 from pymc_staq.data import columns
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction.rows import HOW_TO_HOLD
+from pymc_staq.results.quantiles.rows import HOW_TO_HOLD
 from pymc_staq.results.questions import engine, grid
 from pymc_staq.results.questions.engine import column_name
 from pymc_staq.support.messages import listed, suggestion, warn
-from pymc_staq.terms.base import Covariate, Factor, Numeric, Term
+from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric
 from pymc_staq.terms.design import PlacedPart
 
 Points = dict[str, pd.Series]

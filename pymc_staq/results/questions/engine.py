@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction.intervals import interval
+from pymc_staq.results.quantiles.intervals import interval
 from pymc_staq.results.questions.pairing import Pairing
 from pymc_staq.support import checks
 from pymc_staq.support.messages import listed

@@ -11,7 +11,7 @@ from pandas.api import types
 from pymc_staq.data import columns
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.support.messages import suggestion
-from pymc_staq.terms.base import Factor
+from pymc_staq.terms.covariates import Factor
 
 MOST_ROWS = 10_000_000
 """A larger grid is refused before it can exhaust the memory."""

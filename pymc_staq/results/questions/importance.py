@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.problem.preparation import Problem
+from pymc_staq.problem.problem import Problem
 from pymc_staq.results.questions import engine
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.plain import Plain
@@ -75,9 +75,7 @@ class _Sizes:
         self._posterior = posterior
         self.pieces = _pieces_by_label(posterior.problem)
         self.count = len(self.pieces)
-        if "moments of terms" not in posterior.of_rows:
-            posterior.of_rows["moments of terms"] = _moments(posterior.problem, self.pieces)
-        self._moments: dict[str, _Moments] = posterior.of_rows["moments of terms"]
+        self._moments = posterior.remembered("moments of terms", lambda: _moments(posterior.problem, self.pieces))
 
     def draws(self, tau: float) -> engine.Blocks:
         beta = self._posterior.pooled(tau, "beta").T

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles.rows import PredictionRows
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 

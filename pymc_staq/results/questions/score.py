@@ -16,19 +16,16 @@ import pandas as pd
 from pymc_staq.data import columns
 from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction import fitted_quantiles
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles import fitted_quantiles
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import grid
 from pymc_staq.results.questions.averaging import Groups
 from pymc_staq.support import robust
+from pymc_staq.support.loss import check_loss
 
 _COLUMNS = ("tau", "rows", "check_loss", "skill", "share_under")
 _SAME_DECIMALS = 9
 _DISTINCT_SHARE = 0.95
-
-
-def _check_loss(residuals: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return residuals * (levels - (residuals < 0))
 
 
 def _rows_and_responses(
@@ -74,8 +71,8 @@ def score(posterior: Posterior, data: Any, by: Any) -> pd.DataFrame:
     plain_quantiles = robust.quantile(fitted_quantiles.observed(posterior), levels, posterior.problem.weights)
     predicted = np.sort(rows.restore(rows.means()), axis=1)
 
-    loss = groups.shares @ _check_loss(y[:, None] - predicted, levels)
-    plain_loss = groups.shares @ _check_loss(y[:, None] - plain_quantiles, levels)
+    loss = groups.shares @ check_loss(y[:, None] - predicted, levels)
+    plain_loss = groups.shares @ check_loss(y[:, None] - plain_quantiles, levels)
     skill = 1 - np.divide(loss, plain_loss, out=np.full_like(loss, np.nan), where=plain_loss > 0)
     share_under = groups.shares @ fitted_quantiles.shares_under(rows, y)
     is_users_row = groups.rows < (posterior.row_count if data is None else len(data))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_staq.data import columns
 from pymc_staq.posterior.state import Posterior
-from pymc_staq.results.prediction.rows import PredictionRows
+from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import averaging, engine, grid
 from pymc_staq.results.questions.averaging import Groups
 from pymc_staq.results.questions.contrast import Differences

@@ -51,7 +51,6 @@ class Report:
 
     @classmethod
     def of(cls, posterior: Posterior, data: Any = None, *, labels: Any = None, shapes: Any = None) -> "Report":
-        posterior = posterior.remembering()
         data = None if data is None else columns.as_frame(data)
         with messages.recorded() as said:
             scores = score.score(posterior, data, by=None)

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq import __version__
+from pymc_staq.posterior.convergence import is_verdict
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results import printing
 from pymc_staq.results.checks import dependence
+from pymc_staq.results.notes import notes
 from pymc_staq.results.plots import by_group, style
 from pymc_staq.results.questions import engine, estimates, importance, score
 from pymc_staq.results.questions.estimates import SELECTED
@@ -67,7 +69,7 @@ def model(posterior: Posterior) -> Html:
         f"{100 * levels[-1]:g}% of the cases with the same covariates. Each level has a model of its own, which adds",
         "up one effect for each term of this formula:",
     )
-    return joined([introduction, element("pre", problem.formula), bullets([*facts, *posterior.notes])])
+    return joined([introduction, element("pre", problem.formula), bullets([*facts, *notes(posterior)])])
 
 
 def trust(posterior: Posterior, earlier_warnings: Sequence[str]) -> Html:
@@ -77,7 +79,7 @@ def trust(posterior: Posterior, earlier_warnings: Sequence[str]) -> Html:
     if said is None:
         about_dependence = dependence.warning(posterior)
         said = [about_dependence] if about_dependence else []
-    warnings = [message for message in dict.fromkeys([*earlier_warnings, *said]) if message != convergence.verdict]
+    warnings = [message for message in dict.fromkeys([*earlier_warnings, *said]) if not is_verdict(message)]
 
     if posterior.warnings is None:
         opening = "This fit does not record the warnings from its making, so there may have been more than this shows."

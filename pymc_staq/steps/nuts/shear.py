@@ -17,6 +17,7 @@ from numpy.random import Generator
 from scipy.linalg import lapack
 
 from pymc_staq.steps.system import Point, System
+from pymc_staq.support.loss import check_slope
 
 MOST_COLUMNS = 400
 """M is inverted for each draw, so the largest parts are left out of it until it is no larger than this."""
@@ -117,7 +118,7 @@ class Shear:
         beta_change, residual = self._follow(point)
         beta = self._start_beta + beta_change
 
-        slope = system.loss_weight * (system.tau - (residual < 0))
+        slope = system.loss_weight * check_slope(residual, system.tau)
         for inputs, place, delta2 in zip(self.inputs, system.places, self._delta2_bindings, strict=True):
             point[inputs.loss] = slope[place] @ residual[place]
             slope[place] *= delta2.from_point(point[delta2.name])
@@ -178,7 +179,7 @@ class Shear:
 def _describe_coefficients(system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each coefficient: its part or `NO_PART`, its prior precision in the latter case, and whether it can move.
 
-    Those of held columns cannot.
+    Those of linearised columns cannot.
     """
     size = len(system.coefficients())
     part = np.full(size, NO_PART)

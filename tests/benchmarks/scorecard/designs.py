@@ -1,4 +1,4 @@
-"""Simulations of one fixed design each, for what the battery meets too seldom: very uneven noise, and forecasts."""
+"""Simulations of one fixed design each, for what the battery meets too seldom: uneven noise, few rows, forecasts."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,24 @@ SCALES = {
     "with the median": lambda x, median: 0.2 + 0.3 * (median + 1),
 }
 NOISES = [stats.norm(), stats.norm(), stats.t(5, scale=0.85), stats.gamma(4, scale=0.5)]
-SERIES = ("calm", "long memory", "skewed and uneven", "gaps", "uneven times", "panel", "wild spells", "sixfold")
+CROWDS = {
+    "22 plain on 130": ("x{}", 22, 130, 0.05),
+    "100 lines on 200": ("lin(x{})", 100, 200, 0.97),
+    "120 lines on 90": ("lin(x{})", 120, 90, 0.9),
+    "8 smooths on 400": ("s(x{})", 8, 400, 0.97),
+}
+"""Many coefficients for the rows beyond a level: each term, their number, the rows and the level."""
+SERIES = (
+    "calm",
+    "long memory",
+    "skewed and uneven",
+    "gaps",
+    "uneven times",
+    "panel",
+    "wild spells",
+    "sixfold",
+    "short",
+)
 SIXFOLD = slice(2000, 2250)
 """The steps in which the noise of the series "sixfold" is six times as large."""
 
@@ -33,6 +50,20 @@ def uneven_case(line, seed):
     formula = "y ~ s(x0) + s(x1) + s(x2) + s(x3) + s(x4)"
     return Case(
         line, "1000 rows", table, formula, 0.9, quantile, scale * law.std(), real=("x0", "x1", "x2"), idle=("x4",)
+    )
+
+
+def crowded_case(line, seed):
+    """Three of the covariates have effects: straight ones, or waves under smooths."""
+    term, count, rows, tau = CROWDS[line]
+    rng = np.random.default_rng([seed, list(CROWDS).index(line)])
+    x = rng.normal(size=(rows + HELD_OUT, count))
+    median = (np.sin(2 * x[:, :3]) if term.startswith("s") else x[:, :3]) @ [2, -1.5, 1]
+    law = NOISES[seed % len(NOISES)]
+    table = pd.DataFrame(x).add_prefix("x").assign(y=median + law.rvs(len(x), random_state=rng))
+    formula = "y ~ " + " + ".join(term.format(j) for j in range(count))
+    return Case(
+        line, f"{rows} rows", table, formula, tau, lambda level: median + law.ppf(level), np.full(len(x), law.std())
     )
 
 

@@ -40,7 +40,10 @@ def _start_worker(version):
 
 
 def _measure(section, setting, kind, seed):
-    scores = SECTIONS[section].measure(setting, kind, seed)
+    try:
+        scores = SECTIONS[section].measure(setting, kind, seed)
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        scores = {"failed": True, "said": str(error)}
     return {"kind": kind, "seed": seed} | {name: np.asarray(value).item() for name, value in scores.items()}
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tests.benchmarks.scorecard import battery, designs, real
+from tests.benchmarks.scorecard import battery, dependent, designs, real
 
 SHORT_CHAIN = {"chains": 1, "draws": 500, "tune": 40, "sweeps": 2}
 LEAST_COVERAGE = 0.8
@@ -100,6 +100,14 @@ def of_uneven(setting, line, seed):
     return _known_truth(setting, designs.uneven_case(line, seed), seed)
 
 
+def of_dependent(setting, line, seed):
+    return _known_truth(setting, dependent.dependent_case(line, seed), seed)
+
+
+def of_crowded(setting, line, seed):
+    return _known_truth(setting, designs.crowded_case(line, seed), seed)
+
+
 def _probabilities(fit, case, threshold):
     new = case.table[case.rows :]
     threshold = np.exp(threshold) if case.formula.startswith("log") else threshold
@@ -165,7 +173,7 @@ def of_real_series(setting, name, seed):
 
 def of_simulated_series(setting, line, seed):
     table = designs.simulated_series(line, np.random.default_rng([seed, designs.SERIES.index(line)]))
-    cut = np.ceil(table.t.max() / 2)
+    cut = 120 if line == "short" else np.ceil(table.t.max() / 2)
     series = real.Series(table, "y ~ s(x, k=8)", cut, 1, {"time": "t", "cluster": "site"})
     if line != "sixfold":
         return _back_test(setting, series, seed)
@@ -202,6 +210,8 @@ def _scaled(rounds, factor):
 SECTIONS = {
     "battery": Section(of_battery, _of_mix, "RMSE"),
     "uneven": Section(of_uneven, lambda rounds: _each(designs.SCALES, _scaled(rounds, 3)), "RMSE"),
+    "dependent": Section(of_dependent, lambda rounds: _each(dependent.LINES, rounds), "RMSE"),
+    "crowded": Section(of_crowded, lambda rounds: _each(designs.CROWDS, _scaled(rounds, 2)), "RMSE"),
     "tails": Section(of_tails, _cases_of_tails, "sf, far"),
     "tables": Section(of_tables, lambda rounds: _each(real.TABLES, _scaled(rounds, 0.5)), "loss"),
     "series": Section(of_real_series, lambda rounds: _each(real.SERIES, [rounds.start]), "seconds"),

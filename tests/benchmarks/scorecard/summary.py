@@ -12,7 +12,8 @@ WORST = 6
 
 
 def _figures(results):
-    return results.set_index(KEYS).drop(columns=["about", "said"], errors="ignore").astype(float)
+    figures = results.set_index(KEYS).drop(columns=["about", "said"], errors="ignore").astype(float)
+    return figures.fillna({"failed": 0})
 
 
 def _by_kind(figures, write):
@@ -49,8 +50,8 @@ def changes(results, baseline):
 
 
 def worst(results, column):
-    """The data sets that are wrong in silence, and then those with the largest figure."""
-    order = [name for name in ("silent", column) if name in results]
+    """The data sets that raised an error or are wrong in silence, and then those with the largest figure."""
+    order = [name for name in ("failed", "silent", column) if name in results]
     shown = [name for name in [*KEYS, "about", "coverage", column, "silent", "said"] if name in results]
     count = max(WORST, int(results["silent"].sum()) if "silent" in results else 0)
     return markdown(results.sort_values(order, ascending=False)[shown].head(count).set_index("kind"))

@@ -1,0 +1,1 @@
+"""That law, given the readings at other times and places."""

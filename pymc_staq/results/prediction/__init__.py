@@ -1,1 +1,0 @@
-"""Quantiles, bands and probabilities for rows, fitted or new."""

@@ -1,0 +1,1 @@
+"""The fitted quantiles on any rows, with their bands."""
