@@ -1,8 +1,7 @@
 """The ``staq`` command.
 
 `arguments` declares the flags, and `commands` acts on them. `folder`, `predictions` and `forecasts` make what
-``staq fit``, ``staq predict`` and ``staq forecast`` write, and `flags` rewords the package's messages for the command
-line.
+``staq fit``, ``staq predict`` and ``staq forecast`` write, and `flags` has the words that messages use here.
 """
 
 import gc
@@ -12,7 +11,8 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from pymc_staq.cli.arguments import ERROR_STATUS, parse_arguments
-from pymc_staq.cli.flags import reworded
+from pymc_staq.cli.flags import WORDS
+from pymc_staq.support.spelling import spelling
 
 _INTERRUPTED_STATUS = 130
 """What a shell reports after Ctrl-C: 128 plus the number of SIGINT."""
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelling(WORDS):
             warnings.showwarning = _show_warning
             # This comes after parsing, so that --help imports nothing heavy.
             commands = _import_commands(owns_process=argv is None)
@@ -59,7 +59,7 @@ def _import_commands(owns_process: bool) -> ModuleType:
 def _report(kind: str, message: object) -> None:
     """Print an error or a warning as one line on standard error."""
     one_line = " ".join(str(message).split())
-    print(f"staq: {kind}: {reworded(one_line)}", file=sys.stderr)
+    print(f"staq: {kind}: {one_line}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_where: object, **_more: object) -> None:

@@ -12,7 +12,6 @@ import pandas as pd
 import pymc_staq as staq
 from pymc_staq.cli import forecasts, simulate
 from pymc_staq.cli.arguments import FIT_OPTIONS, READING_OPTIONS
-from pymc_staq.cli.flags import reworded
 from pymc_staq.cli.folder import write_folder
 from pymc_staq.cli.predictions import prediction_table
 from pymc_staq.cli.writing import write_csv
@@ -33,9 +32,7 @@ def fit(arguments: Namespace) -> None:
         holdout = _read_holdout(arguments)
     result = staq.fit(arguments.formula, data, arguments.quantiles, progressbar=not arguments.quiet, **options)
     what_was_written = write_folder(result, arguments.out, holdout=holdout, earlier_warnings=said)
-    # The heading holds the user's formula, which must not be reworded.
-    heading, _, overview = repr(result).partition("\n")
-    print(f"{heading}\n{reworded(overview)}\n\n{what_was_written}")
+    print(f"{result!r}\n\n{what_was_written}")
 
 
 def predict(arguments: Namespace) -> None:
@@ -80,7 +77,7 @@ def demo(arguments: Namespace) -> None:
     result = staq.fit(simulate.FORMULA, data, [0.6, 0.8, 0.9], time="date", draws=500, tune=50, random_seed=1)
     _print_selection_beside_truth(result.inclusion())
     verdict = repr(result).splitlines()[-1]
-    print(reworded(verdict))
+    print(verdict)
     if arguments.out is None:
         print("With --out DIR, the demo also writes its data, its plots and a report.")
     else:

@@ -14,6 +14,7 @@ from pymc_staq.results.forecasts.forecast import table_of
 from pymc_staq.results.forecasts.readings import responses
 from pymc_staq.support import checks
 from pymc_staq.support.atomic import staged
+from pymc_staq.support.spelling import spelled
 
 if TYPE_CHECKING:
     from pymc_staq import Fit
@@ -54,7 +55,7 @@ def distribution(fit: "Fit", data: pd.DataFrame, history: pd.DataFrame | None, h
         try:
             history = on_fitted_clock(fit, history, without_zone)
         except ValueError as error:
-            raise ValueError(f"history: {error}") from None
+            raise ValueError(f"{spelled('history')}: {error}") from None
     length: str | float | None = horizon
     with suppress(ValueError):
         length = None if horizon is None else float(horizon)

@@ -13,6 +13,7 @@ from pymc_staq.results.laws import thresholds
 from pymc_staq.results.quantiles import fitted_quantiles
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import spelling
 from pymc_staq.tables.reading import without_zones
 
 if TYPE_CHECKING:
@@ -69,11 +70,8 @@ def on_fitted_clock(fit: "Fit", data: pd.DataFrame, also: Sequence[str] = ()) ->
 
 def _prediction_interval(rows: PredictionRows, prob: float, scale: str | None) -> pd.DataFrame:
     """Return the interval's ends on the scale of the other columns, which in Python is not its default."""
-    try:
+    with spelling({"prob": "--prediction-interval"}):
         ends = fitted_quantiles.prediction_interval(rows, prob, scale or "model")
-    except ValueError as error:
-        # `flags.reworded` would name --prob, which belongs to --threshold.
-        raise ValueError(str(error).replace("prob=", "--prediction-interval ")) from None
     return pd.concat(ends, axis=1).add_prefix("interval_")
 
 

@@ -20,6 +20,7 @@ from pandas.api import types
 
 from pymc_staq.data.clocks import since_midnight
 from pymc_staq.data.frames import as_frame, plain, select
+from pymc_staq.support.spelling import assigned, spelled
 
 __all__ = ["as_frame", "select"]
 
@@ -30,7 +31,6 @@ _ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d.*)?)?"
 _ISO_ZONE = r"[T ]\d.*(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _DECIMAL_TEXT = r"[+-]?([0-9]{1,40}(\.[0-9]{0,40})?|\.[0-9]{1,40})"
 _DURATION_TEXT = r"-?\d{1,4} days \+?\d\d:\d\d:\d\d(\.\d{6})?"
-_MISSING_ADVICE = "if it stands for a missing value, name it in read_table's na_values"
 
 _SECONDS_PER_DAY = 86400
 _TICKS_PER_SECOND = MappingProxyType({"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9})
@@ -51,6 +51,10 @@ _SAFE_IN_FLOAT32 = 1e30
 
 
 # Messages
+
+
+def _missing_advice() -> str:
+    return "if it stands for a missing value, name it in " + spelled("read_table's na_values")
 
 
 def refuse_rows(column: pd.Series, bad: np.ndarray, fault: str, advice: str) -> None:
@@ -108,7 +112,7 @@ def clock_times(column: pd.Series) -> pd.Series | None:
     durations = since_midnight(values_of(column))
     if durations is not None:
         is_stray = (durations.isna() & column.notna()).to_numpy()
-        refuse_rows(column, is_stray, "has no time of day", f"expected the form 18:30; {_MISSING_ADVICE}")
+        refuse_rows(column, is_stray, "has no time of day", f"expected the form 18:30; {_missing_advice()}")
     return durations
 
 
@@ -196,7 +200,7 @@ def numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "c":
         raise ValueError(f"column {column.name!r} has complex numbers; expected real ones")
     if column.dtype.kind not in "biuf":
-        column = _require_numbers(column, f"expected numbers; {_MISSING_ADVICE}")
+        column = _require_numbers(column, f"expected numbers; {_missing_advice()}")
     values = column.to_numpy(dtype=float)
     refuse_rows(column, ~np.isfinite(values), "is infinite", "expected finite numbers")
     return values
@@ -220,8 +224,8 @@ def instants(column: pd.Series) -> np.ndarray:
         column = as_times if as_times.dt.tz is None else as_times.dt.tz_convert(None)
     elif since_midnight(column) is not None:
         raise ValueError(
-            f"column {column.name!r} has times of day, which recur; add them to a column of dates, "
-            f"as in time='date + {column.name}'"
+            f"column {column.name!r} has times of day, which recur; add them to a column of dates, as in "
+            f"{assigned('time', 'date + ' + str(column.name))}"
         )
     elif column.dtype.kind == "O":
         column = _require_numbers(column, "expected numbers, or dates such as 2024-01-31")
@@ -283,7 +287,7 @@ def is_factor(column: pd.Series, *, codes_allowed: bool = False) -> bool:
         return True
 
     factor_advice = f"write C({column.name}) if it is a factor"
-    refuse_rows(column, ~is_number, "has text", f"expected numbers ({factor_advice}); {_MISSING_ADVICE}")
+    refuse_rows(column, ~is_number, "has text", f"expected numbers ({factor_advice}); {_missing_advice()}")
     is_text = column.map(lambda cell: isinstance(cell, str)).to_numpy(bool)
     if not codes_allowed:
         advice = f"expected numbers ({factor_advice}, or I({column.name}) if it is a number)"

@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import assigned
 
 _USUAL_CODE = re.compile(r"-?(9{2,}0?(\.9+)?|8{3,}|7{3,}|3276[78]|65535)|-(9(\.9+)?|[12]00+|6999|7999)")
 """Runs of one digit, the limits of 16-bit integers, and a few negative numbers such as −200 and −6999."""
@@ -87,8 +88,9 @@ def warn_of_sentinels(name: str, values: np.ndarray, period: float | None = None
     for value, count in suspects.items():
         rows = "rows" if count > 1 else "row"
         occurrences.append(f"{value:.10g} in {count} {rows}")
-    na_values = ", ".join(f"{value:.10g}" for value in suspects)
+    na_values = [int(value) if value == int(value) else float(value) for value in suspects]
     warn(
-        f"column {name!r} has {' and '.join(occurrences)}, far outside its other values "
-        f"({others.min():g} to {others.max():g}); if that means missing, read the file with na_values=[{na_values}]"
+        f"column {name!r} has {' and '.join(occurrences)}, far outside its other values ({others.min():g} "
+        f"to {others.max():g}); if that means missing, read the file with "
+        f"{assigned('na_values', na_values)}"
     )

@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
+from pymc_staq.support.spelling import assigned
+
 DOT = "write s(.) for a smooth of each other column, and s(.) + te(.) for their interactions too"
 
 _HINTS_BY_SYNONYMS = MappingProxyType(
@@ -34,10 +36,10 @@ _HINTS_BY_SYNONYMS = MappingProxyType(
         "scale center standardize zscore": "write {0} alone: covariates are standardised for you",
         "as.numeric as.integer as.double": "write I({0})",
         "random gr": "write re({0}) for random intercepts",
-        "car icar sar": "write mrf(region), and give its graph in neighbours=",
-        "ar ma arma": "name the column of times in time=, for rows that are dependent",
-        "weights": "name the column in weights= or sampling_weights=",
-        "cluster": "name the column in cluster=",
+        "car icar sar": "write mrf(region), and give its graph in {neighbours}",
+        "ar ma arma": "name the column of times in {time}, for rows that are dependent",
+        "weights": "name the column in {weights} or {sampling_weights}",
+        "cluster": "name the column in {cluster}",
         "cbind mvbind Surv": "fit one numeric response at a time",
         "ifelse where binary B": "write a comparison such as I(x > 0), or add a column to the data",
         "Q": "put backticks round an odd name, as in `wind speed`",
@@ -57,7 +59,7 @@ _BASIS_HINTS = MappingProxyType(
         "cp": "write s({0}, period=...) for a cyclic curve, with the cycle's length",
         "mpi": "write s({0}, shape='increasing')",
         "mpd": "write s({0}, shape='decreasing')",
-        "mrf": "write mrf({0}), and give its graph in neighbours=",
+        "mrf": "write mrf({0}), and give its graph in {neighbours}",
         "fs": "write s({0}) + re({1}) + te({0}, {1}) for a curve in each group",
         "sz": "write s({0}) + C({1}) + te({0}, C({1})) for a curve in each group",
     }
@@ -72,7 +74,7 @@ _OPTION_HINTS = MappingProxyType(
         "sp": "leave it out, since smoothness is estimated",
         "m": "curves are cubic P-splines with a second-order penalty",
         "degree": "curves are cubic P-splines with a second-order penalty",
-        "xt": "write mrf(region), and give its graph in neighbours=",
+        "xt": "write mrf(region), and give its graph in {neighbours}",
     }
 )
 
@@ -94,7 +96,8 @@ _QUOTED_CHARACTERS = 60
 def _filled(hint: str, arguments: list[str]) -> str:
     """The hint with the user's arguments, and with examples for those that the user did not give."""
     examples = _EXAMPLE_ARGUMENTS[len(arguments) :]
-    return hint.format(*arguments, *examples)
+    options = {name: assigned(name) for name in ("neighbours", "time", "weights", "sampling_weights", "cluster")}
+    return hint.format(*arguments, *examples, **options)
 
 
 def for_function(name: str, arguments: list[ast.expr]) -> str | None:
@@ -118,7 +121,7 @@ def for_call(kind: str, arguments: list[str], options: Mapping[str, Any]) -> str
         return _filled("write re({0}) + re({1}) for crossed groups, or re({0}/{1}) for nested ones", arguments)
     if kind == "te" and len(arguments) > 2:
         return "a surface has two columns, so write te() for each pair"
-    return next((_OPTION_HINTS[name] for name in options if name in _OPTION_HINTS), None)
+    return next((_filled(_OPTION_HINTS[name], []) for name in options if name in _OPTION_HINTS), None)
 
 
 def _for_random_effect(before: str, after: str) -> str:
@@ -139,7 +142,10 @@ def for_symbol(symbol: str, before: str, after: str) -> str:
     before = " ".join(before.split())
     after = " ".join(after.split())
     if symbol == "|" and "~" not in before:
-        return "the response stands alone; name a column of weights in weights= or sampling_weights="
+        return (
+            f"the response stands alone; name a column of weights in {assigned('weights')} or "
+            f"{assigned('sampling_weights')}"
+        )
     if symbol == "|":
         return _for_random_effect(before, after)
     if symbol == "." and after[:1].isdigit():

@@ -14,6 +14,7 @@ from pymc_staq.formula.expression import Expression
 from pymc_staq.formula.parsing import Argument, Call, Formula, parse_formula
 from pymc_staq.support import limits
 from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.spelling import assigned
 
 SURFACE_FUNCTIONS = 4
 """The default k of ``te(.)``. It is the least there is, since the number of pairs grows with the columns' square."""
@@ -86,7 +87,7 @@ def _mostly_empty(frame: pd.DataFrame, free: list[str], formula: Formula) -> dic
     # Without other terms, the fullest column sets the standard, so that one is always left.
     most = usable.sum() if any(not call.is_wildcard for call in formula.calls) or formula.plain else counts.max()
     return {
-        name: f"{1 - counts[name] / usable.sum():.0%} empty; missing='indicator' would keep it"
+        name: f"{1 - counts[name] / usable.sum():.0%} empty; {assigned('missing', 'indicator')} would keep it"
         for name in free
         if counts[name] < _LEAST_FILLED * most
     }

@@ -78,7 +78,7 @@ class ResponseBlock(Block):
     compiler: Compiler = field(default_factory=Compiler)
 
     def loadings(self) -> list[np.ndarray]:
-        """Return the sandwich correction's loadings on each predictor's coefficients, and then on the linearised columns."""
+        """Return the sandwich correction's loadings on each predictor's β, and then on the linearised columns."""
         assert self.pilot.loadings is not None
         sizes = [predictor.problem.design.size for predictor in self.predictors]
         return np.split(self.pilot.loadings, np.cumsum(sizes, dtype=int))

@@ -16,19 +16,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.chains.diagnostics import rhat_and_ess, tail_ess
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.terms.design import Design
 
 LARGEST_RHAT = 1.01
 LEAST_ESS = 400
 FEWEST_DRAWS = 4
 """Each chain is split in two, and each half needs two draws to have a variance."""
-
-_ADVICE_BY_SAMPLER = {
-    "collapsed": "raise sweeps or draws",
-    "gibbs": "raise draws, or use sampler='collapsed', which mixes much faster",
-    "nuts": "raise draws and tune, or use sampler='collapsed'",
-    "custom": "raise draws, and target_accept if NUTS diverged",
-}
 
 
 class Convergence(NamedTuple):
@@ -154,6 +148,17 @@ def are_chains(groups: Mapping[str, Any]) -> bool:
     return bool(statistics) or "tuning_steps" in attributes or "staq" in str(attributes.get("inference_library"))
 
 
+def _advice(sampler: str) -> str:
+    draws = spelled("draws")
+    collapsed = assigned("sampler", "collapsed")
+    return {
+        "collapsed": f"raise {spelled('sweeps')} or {draws}",
+        "gibbs": f"raise {draws}, or use {collapsed}, which mixes much faster",
+        "nuts": f"raise {draws} and {spelled('tune')}, or use {collapsed}",
+        "custom": "raise draws, and target_accept if NUTS diverged",
+    }[sampler]
+
+
 def is_verdict(message: str) -> bool:
     """Whether a recorded warning is a verdict, which holds only for the draws of its time."""
     return message.startswith(("The fit has not converged", "One chain alone gives no verdict"))
@@ -170,5 +175,5 @@ def judge(tables: Mapping[float, pd.DataFrame], divergences: int, sampler: str) 
         return Convergence(passed=has_passed, verdict=f"One chain alone gives no verdict on convergence: {figures}.")
     if has_passed:
         return Convergence(passed=True, verdict=f"The fit has converged: {figures}.")
-    advice = f"To reach an ESS of {LEAST_ESS} and an R-hat of {LARGEST_RHAT}, {_ADVICE_BY_SAMPLER[sampler]}."
+    advice = f"To reach an ESS of {LEAST_ESS} and an R-hat of {LARGEST_RHAT}, {_advice(sampler)}."
     return Convergence(passed=False, verdict=f"The fit has not converged: {figures}. {advice}")

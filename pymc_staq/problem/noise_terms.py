@@ -10,6 +10,7 @@ from pymc_staq.data import columns
 from pymc_staq.formula.parsing import Formula
 from pymc_staq.formula.wildcard import expand_formula
 from pymc_staq.problem.options import Options
+from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.building import Training
 from pymc_staq.terms.design import Design, build_design
 
@@ -20,7 +21,9 @@ def _naming_the_argument() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f'in noise_scale, which is "auto", "constant" or a right-hand side: {error}') from None
+        raise ValueError(
+            f'in {spelled("noise_scale")}, which is "auto", "constant" or a right-hand side: {error}'
+        ) from None
 
 
 def noise_formula(formula: Formula, data: pd.DataFrame, options: Options) -> Formula | None:

@@ -15,6 +15,7 @@ from pymc_staq.problem.design_priors import PriorArgument
 from pymc_staq.problem.ties import wanted
 from pymc_staq.support import checks
 from pymc_staq.support.messages import listed
+from pymc_staq.support.spelling import assigned, spelled
 
 SAMPLERS = ("collapsed", "gibbs", "nuts")
 TUNING_DRAWS = {"collapsed": 100, "gibbs": 1000, "nuts": 1000}
@@ -78,10 +79,11 @@ class Options:
 
     def _check_sampling(self) -> None:
         if self.sampler not in SAMPLERS:
-            raise ValueError(f"sampler must be one of {listed(SAMPLERS)}, not {self.sampler!r}")
+            raise ValueError(f"{spelled('sampler')} must be one of {listed(SAMPLERS)}, not {self.sampler!r}")
         if self.sweeps is not None and self.sampler != "collapsed":
             raise ValueError(
-                f"sweeps belongs to the collapsed sampler; with sampler={self.sampler!r}, raise draws instead"
+                f"{spelled('sweeps')} belongs to the collapsed sampler; with {assigned('sampler', self.sampler)}, "
+                f"raise {spelled('draws')} instead"
             )
         self._set("entropy", _entropy(self.random_seed))
         self._set("quantiles", checks.levels(self.quantiles))
@@ -97,14 +99,16 @@ class Options:
         self._set("learning_rate", checks.learning_rate(self.learning_rate, self.is_paper) or "auto")
         self._set("precision_prior", checks.precision_prior(self.precision_prior))
         if not isinstance(self.borrow, bool | np.bool_ | None):
-            raise ValueError(f"borrow must be True or False, not {self.borrow!r}")
+            raise ValueError(f"{spelled('borrow')} must be True or False, not {self.borrow!r}")
         if self.borrow is None:
             self._set("borrow", not self.is_paper)
         if self.relative_to is not None:
             self._set("relative_to", checks.level(self.relative_to, "relative_to"))
         self._set("noise_scale", _noise_scale(self.noise_scale, self.is_paper))
         if not isinstance(self.neighbours, Mapping | None):
-            raise ValueError("neighbours must be a dict from each mrf column's name to its table of pairs")
+            raise ValueError(
+                f"{spelled('neighbours')} must be a dict from each mrf column's name to its table of pairs"
+            )
 
     def _check_rows(self) -> None:
         checks.column_names(
@@ -112,7 +116,7 @@ class Options:
         )
         self._set("ties", "auto" if wanted(self.ties, self.is_paper) else "keep")
         if not isinstance(self.missing, str) or self.missing not in ("drop", "indicator"):
-            raise ValueError(f"missing must be 'drop' or 'indicator', not {self.missing!r}")
+            raise ValueError(f"{spelled('missing')} must be 'drop' or 'indicator', not {self.missing!r}")
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker needs neither the priors nor the graphs, which its problem holds, and which may not pickle."""
@@ -158,8 +162,8 @@ def _noise_scale(value: Any, is_paper: bool) -> str:
         return "constant" if is_paper else "auto"
     if not isinstance(value, str) or not value.strip():
         raise ValueError(
-            'noise_scale must be "auto", "constant", or a right-hand side such as "s(traffic) + C(site)", not '
-            f"{reprlib.repr(value)}; ALDMixture takes a number for each row"
+            f'{spelled("noise_scale")} must be "auto", "constant", or a right-hand side such as '
+            f'"s(traffic) + C(site)", not {reprlib.repr(value)}; ALDMixture takes a number for each row'
         )
     return value
 
@@ -168,4 +172,6 @@ def _entropy(random_seed: Any) -> int:
     try:
         return int(np.random.default_rng(random_seed).integers(2**63))
     except (TypeError, ValueError):
-        raise ValueError(f"random_seed must be a whole number from 0, or a Generator, not {random_seed!r}") from None
+        raise ValueError(
+            f"{spelled('random_seed')} must be a whole number from 0, or a Generator, not {random_seed!r}"
+        ) from None

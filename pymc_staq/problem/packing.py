@@ -260,8 +260,8 @@ class _Packer:
 def pack(terms: Iterable[tuple[Term, pd.DataFrame]], linearised: sparse.csr_array | None = None) -> Packed:
     """Lay out terms, each evaluated on its table.
 
-    `linearised` are further columns whose coefficients stay at zero. Only the sandwich correction reaches the likelihood
-    through them.
+    `linearised` are further columns whose coefficients stay at zero. Only the sandwich correction reaches the
+    likelihood through them.
     """
     terms = list(terms)
     _, first_frame = terms[0]

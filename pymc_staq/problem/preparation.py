@@ -16,6 +16,7 @@ from pymc_staq.problem.ties import jitter_ties
 from pymc_staq.problem.weights import frequencies, scaled_for_sampling
 from pymc_staq.support import robust
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import assigned
 from pymc_staq.support.threads import one_blas_thread
 from pymc_staq.terms.building import Training
 
@@ -39,7 +40,11 @@ def _complete_rows(frame: pd.DataFrame, always_needed: list[str], options: Optio
     if not drop:
         raise ValueError(f"the data have missing values ({counts}); drop those rows first, as in data.dropna()")
     could_keep = np.count_nonzero(incomplete & frame.loc[:, is_needed].notna().all(axis=1).to_numpy(bool))
-    advice = f"; missing='indicator' would keep {could_keep} of them" if could_keep > MANY_DROPPED * len(frame) else ""
+    advice = (
+        f"; {assigned('missing', 'indicator')} would keep {could_keep} of them"
+        if could_keep > MANY_DROPPED * len(frame)
+        else ""
+    )
     if incomplete.all():
         raise ValueError(f"every row has a missing value ({counts}){advice}")
     warn(f"dropped {incomplete.sum()} of {len(frame)} rows with missing values ({counts}){advice}")

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_staq.support.spelling import assigned
+
 SLACK_OF_GAP = 1e-4
 SLACK_OF_SIZE = 2e-7
 """A number counts as one of the response's values if it is within both slacks of it: a share of the gap to the
@@ -43,7 +45,7 @@ class Ties:
         where = f"at {self.values[0]:g}" if len(self.values) == 1 else "over the gaps between its values"
         return (
             f"The response's ties were spread {where} ({self.share:.0%} of the rows). Predictions are mapped back; "
-            'effects are those of the jittered response. ties="keep" turns this off.'
+            f"effects are those of the jittered response. {assigned('ties', 'keep')} turns this off."
         )
 
     def restore(self, spread: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ import pandas as pd
 from pymc_staq.formula.expression import Expression
 from pymc_staq.problem.tie_cells import Ties
 from pymc_staq.problem.tie_search import count_up, find_ties
+from pymc_staq.support.spelling import spelled
 
 __all__ = ["Jittered", "Ties", "jitter_ties", "wanted"]
 
@@ -48,7 +49,7 @@ def wanted(ties: Any, paper: bool) -> bool:
     if ties is None:
         return not paper
     if not isinstance(ties, str) or ties not in ("auto", "keep"):
-        raise ValueError(f"ties must be 'auto' or 'keep', not {ties!r}")
+        raise ValueError(f"{spelled('ties')} must be 'auto' or 'keep', not {ties!r}")
     return ties == "auto"
 
 

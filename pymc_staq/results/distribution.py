@@ -16,6 +16,7 @@ from pymc_staq.results.quantiles.rows import CELLS
 from pymc_staq.support import checks
 from pymc_staq.support.loss import check_loss
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import spelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -196,10 +197,10 @@ class Distribution:
         threshold = self._for_each_row(threshold, "threshold")
         if np.isnan(threshold).any():
             row = self._index[self._complete[np.isnan(threshold)][0]]
-            raise ValueError(f"threshold is missing in row {row}; every row that is counted needs one")
+            raise ValueError(f"{spelled('threshold')} is missing in row {row}; every row that is counted needs one")
         prob = checks.probability(prob)
         if allowed is not None and not (checks.is_number(allowed) and allowed >= 0):
-            raise ValueError(f"allowed must be a number of rows, zero or more, not {allowed!r}")
+            raise ValueError(f"{spelled('allowed')} must be a number of rows, zero or more, not {allowed!r}")
         group, labels = self._groups(by)
         if left_out := len(self._index) - len(self._complete):
             warn(f"{left_out:,} of the {len(self._index):,} rows lack a covariate, and are not counted")

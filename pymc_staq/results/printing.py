@@ -11,6 +11,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.notes import notes
 from pymc_staq.results.questions import estimates, importance
 from pymc_staq.results.questions.estimates import SELECTED
+from pymc_staq.support.spelling import spelled
 
 MOST_ROWS = 60
 """The most rows of a table that are shown, which is also pandas' default."""
@@ -80,7 +81,7 @@ def _sizes(posterior: Posterior, shown: pd.Index, selectable: pd.Index) -> tuple
     always_in = largest_first.difference(selectable.get_level_values("term"), sort=False)
     entries = [f"{term} {' / '.join(written.loc[term])}" for term in always_in[:MOST_ALWAYS_IN]]
     if len(always_in) > MOST_ALWAYS_IN:
-        entries.append(f"importance() has {len(always_in) - MOST_ALWAYS_IN} more")
+        entries.append(f"{spelled('importance()')} has {len(always_in) - MOST_ALWAYS_IN} more")
     sentence = "A term's size is the standard deviation of its effect over the rows."
     return beside, f"{sentence} Always in: {'; '.join(entries)}." if entries else sentence
 
@@ -166,6 +167,6 @@ def html(posterior: Posterior) -> str:
     closing = report.closing
     # Only a table of coefficients can still be too long: the inclusion table has been cut already.
     if len(report.table) > MOST_ROWS:
-        closing = [f"summary() has {len(report.table) - MOST_ROWS} more.", *closing]
+        closing = [f"{spelled('summary()')} has {len(report.table) - MOST_ROWS} more.", *closing]
     content = _paragraph(report.heading) + _html_table(report) + _paragraph(closing)
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -1,6 +1,7 @@
 """The design of a group of responses that share predictors, with one response's rows under another's.
 
-A design may end in linearised columns. Their β stays zero, and they serve only to carry the sandwich correction to the rows.
+A design may end in linearised columns. Their β stays zero, and they serve only to carry the sandwich correction to the
+rows.
 """
 
 from collections.abc import Sequence

@@ -9,6 +9,7 @@ from itertools import chain, dropwhile, islice
 from unicodedata import normalize
 
 from pymc_staq.support.messages import listed
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.tables import bounds
 from pymc_staq.tables.cells import SEPARATOR, STORED, Column, Row, count_filled, is_missing, show
 from pymc_staq.tables.descriptions import is_value
@@ -117,7 +118,7 @@ def _rows_from(rows: Iterator[Row], header_line: int) -> Iterator[Row]:
     first = next(rows, None)
     if first is None or first[0] != header_line:
         fault = "is past the last row" if first is None else f"is empty, and the next that is not is line {first[0]}"
-        raise ValueError(f"with header={header_line}, the names' line {fault}; lines are counted from 1")
+        raise ValueError(f"with {assigned('header', header_line)}, the names' line {fault}; lines are counted from 1")
     return chain([first], rows)
 
 
@@ -215,12 +216,14 @@ def _at_header_width(row: Row, header: _Header, ragged: bool) -> Row:
         if cell.strip():
             raise ValueError(
                 f"line {line} has a value ({show(cell)}) beyond the {width} column(s) of the header in line "
-                f"{header.line}; name its column, put quotes round cells that contain the delimiter, or set header"
+                f"{header.line}; name its column, put quotes round cells that contain the delimiter, or set "
+                f"{spelled('header')}"
             )
     if len(cells) <= header.last_named and not ragged:
         raise ValueError(
             f"line {line} (starting {show(cells[0])}) has {len(cells)} cell(s), but the header in line "
-            f"{header.line} has {header.last_named + 1}; complete the line or remove it, or set header"
+            f"{header.line} has {header.last_named + 1}; complete the line or remove it, or set "
+            f"{spelled('header')}"
         )
     return line, _padded(cells[:width], width)
 
@@ -260,8 +263,8 @@ def _name_columns(header: _Header, texts: list[str], lines: Sequence[int], remar
             if columns:
                 first_filled = Column(name, text, lines).locate_shape(bool)
                 raise ValueError(
-                    f"column {number} has no name in line {header.line}, but holds "
-                    f"{first_filled}; name the column or remove it, or set header"
+                    f"column {number} has no name in line {header.line}, but holds {first_filled}; name the column or "
+                    f"remove it, or set {spelled('header')}"
                 )
             # pandas and R both write their row labels first, under an empty name.
             name = "Unnamed: 0"

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.tables.cells import Column, is_missing
 
 _DTYPE = "datetime64[us]"
@@ -127,14 +128,17 @@ def _parse(column: Column, cells: np.ndarray, positions: np.ndarray, dayfirst: b
         readings = {order: readings[order]}
     best = min(readings.values(), key=count_invalid)
     if count_invalid(best):
-        reason = "in the order of the other cells" if dayfirst is None else f"with dayfirst={dayfirst}"
+        reason = "in the order of the other cells" if dayfirst is None else f"with {assigned('dayfirst', dayfirst)}"
         raise refusal(np.isnat(best), f"which is no valid date {reason}; correct it")
     for order, reading in readings.items():
         if not count_invalid(reading) and (reading != best).any():
             rival = "year" if order == "ymd" else "month"
             raise refusal(
                 reading != best,
-                f"where the day or the {rival} may come first; set dayfirst, or write dates as YYYY-MM-DD",
+                (
+                    f"where the day or the {rival} may come first; set {spelled('dayfirst')}, or write dates as "
+                    "YYYY-MM-DD"
+                ),
             )
     return best
 

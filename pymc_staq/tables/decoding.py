@@ -3,6 +3,7 @@
 import codecs
 import re
 
+from pymc_staq.support.spelling import spelled
 from pymc_staq.tables.cells import show
 
 # UTF-32 comes first, because its little-endian mark starts like that of UTF-16.
@@ -99,7 +100,8 @@ def _recode(data: bytes, encoding: str) -> bytes:
     except UnicodeError as error:
         line = _line_of_byte(data, getattr(error, "start", 0))
         raise ValueError(
-            f"line {line} is not valid {encoding}; check the encoding option, or save the file again as UTF-8"
+            f"line {line} is not valid {encoding}; check the {spelled('encoding')} option, or save the file "
+            "again as UTF-8"
         ) from None
 
 
@@ -119,8 +121,8 @@ def _decode_western(data: bytes, first_invalid: int) -> str:
     text = data.decode("cp1252", "replace")
     if _UTF8_CHARACTER.search(data):
         raise ValueError(
-            f"line {_line_after(text[:first_invalid])} is not UTF-8, although other text seems to be; "
-            "retype its accented letters, or set encoding"
+            f"line {_line_after(text[:first_invalid])} is not UTF-8, although other text seems to be; retype "
+            f"its accented letters, or set {spelled('encoding')}"
         )
     suspect = _NOT_WESTERN.search(text)
     if suspect is None:

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from itertools import pairwise
 
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.tables.cells import STORED, Row, count_filled, is_missing, show
 from pymc_staq.tables.descriptions import are_units, is_rule, is_value, skip_descriptions
 from pymc_staq.tables.numeric import is_number
@@ -129,7 +130,7 @@ def _remark_on_rival_names(descriptions: list[Row], names: list[str], remarks: l
     """Point out the last skipped row that is not one of units, and that could name every column."""
     for line, cells in reversed(descriptions):
         if count_filled(cells) >= count_filled(names) and not are_units(cells) and not is_rule(cells):
-            remarks.append(f"if the names are in line {line}, give header={line}")
+            remarks.append(f"if the names are in line {line}, give {assigned('header', line)}")
             return
 
 
@@ -144,8 +145,8 @@ def _refuse_data_as_names(header: Row, observations: list[Row]) -> None:
             return
     value = next(filter(is_value, names))
     raise ValueError(
-        f"line {line} holds data ({show(value)}) where column names were expected; "
-        "add a header row, or set header to the number of its line"
+        f"line {line} holds data ({show(value)}) where column names were expected; add a header row, or set "
+        f"{spelled('header')} to the number of its line"
     )
 
 

@@ -9,6 +9,7 @@ from unicodedata import normalize
 import pandas as pd
 
 from pymc_staq.support.checks import is_number
+from pymc_staq.support.spelling import spelled
 from pymc_staq.tables.cells import SEPARATOR, STORED, Column
 from pymc_staq.tables.numeric import readings
 
@@ -26,7 +27,9 @@ def check_na_values(na_values: Any) -> set[str]:
         elif is_number(item):
             spellings.add(f"{STORED}{item}")
         else:
-            raise ValueError(f"na_values must be a list of texts or numbers, such as [-999, 'Ip'], not {na_values!r}")
+            raise ValueError(
+                f"{spelled('na_values')} must be a list of texts or numbers, such as [-999, 'Ip'], not {na_values!r}"
+            )
     return spellings
 
 

@@ -11,6 +11,7 @@ from itertools import compress
 
 import numpy as np
 
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.tables.cells import SEPARATOR, STORED, Column, is_missing, shapes_of
 
 _GROUPING = " \u00a0\u202f\u2009'’"
@@ -135,8 +136,8 @@ def choose_decimal(
         misfits = shapes.need_comma if given == "." else shapes.need_point
         if misfits:
             raise ValueError(
-                f"column {column.name!r} has {first_of(misfits)}, which does not fit "
-                f"decimal={given!r}; correct the cell or the option"
+                f"column {column.name!r} has {first_of(misfits)}, which does not fit {assigned('decimal', given)}; "
+                "correct the cell or the option"
             )
         return given
     if shapes.need_point and shapes.need_comma:
@@ -151,8 +152,8 @@ def choose_decimal(
     mark = _decimal_from_context(shapes.ambiguous, marks_in_file, delimiter)
     if mark is None:
         raise ValueError(
-            f"column {column.name!r} has {first_of(shapes.ambiguous)}, whose mark may "
-            "set off decimals or thousands; set decimal to '.' or ','"
+            f"column {column.name!r} has {first_of(shapes.ambiguous)}, whose mark may set off decimals or "
+            f"thousands; set {spelled('decimal')} to '.' or ','"
         )
     return mark
 

@@ -2,6 +2,7 @@
 
 import re
 
+from pymc_staq.support.spelling import assigned
 from pymc_staq.tables.cells import Row, count_filled, is_missing
 from pymc_staq.tables.dates import is_date
 from pymc_staq.tables.descriptions import are_units, is_rule, is_value, skip_descriptions
@@ -55,7 +56,7 @@ def later_names(head: list[Row], names_at: int, na_spellings: set[str], remarks:
 
 def _doubt(row: Row) -> str:
     line, _ = row
-    return f"line {line} was read as data, but looks like names; if it holds them, give header={line}"
+    return f"line {line} was read as data, but looks like names; if it holds them, give {assigned('header', line)}"
 
 
 def _has_sure_names(cells: list[str], below: list[list[str]], na_spellings: set[str]) -> bool:

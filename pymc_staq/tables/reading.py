@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import spelled
 from pymc_staq.tables import bounds, typed
 from pymc_staq.tables.archives import ZIP_SIGNATURE, unpacked
 from pymc_staq.tables.body import find_columns
@@ -36,12 +37,14 @@ class _Options:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
+            raise ValueError(f"{spelled('decimal')} must be '.' or ',', not {self.decimal!r}")
         if self.dayfirst not in (None, True, False):
-            raise ValueError(f"dayfirst must be True or False, not {self.dayfirst!r}")
+            raise ValueError(f"{spelled('dayfirst')} must be True or False, not {self.dayfirst!r}")
         is_whole = isinstance(self.header, Integral) and not isinstance(self.header, bool)
         if self.header is not None and not (is_whole and self.header >= 1):
-            raise ValueError(f"header must be the number of the names' line, counted from 1, not {self.header!r}")
+            raise ValueError(
+                f"{spelled('header')} must be the number of the names' line, counted from 1, not {self.header!r}"
+            )
 
 
 def read_table(
@@ -163,7 +166,7 @@ def _open_rows(data: bytes, options: _Options) -> Iterator[tuple[Iterator[Row], 
         return
     data = to_utf8(data, options.encoding)
     if options.sheet is not None:
-        raise ValueError("this is a text file, which has no sheets; leave out the sheet option")
+        raise ValueError(f"this is a text file, which has no sheets; leave out the {spelled('sheet')} option")
     split = split_rows(data, first_line=options.header or 1)
     del data  # The rows let go of it once they are read, before the columns are converted.
     yield split

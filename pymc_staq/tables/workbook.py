@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from pymc_staq.internals import of_openpyxl
+from pymc_staq.support.spelling import spelled
 from pymc_staq.tables import bounds
 from pymc_staq.tables.archives import BOUNDED_ZIP_METHODS
 from pymc_staq.tables.cells import STORED, Row
@@ -101,10 +102,14 @@ def _choose_sheet(book: Any, name: str | None) -> Any:
         for sheet in sheets:
             if sheet.title == name:
                 return sheet
-        raise _Refusal(f"there is no sheet {name!r}; set sheet to one of {[sheet.title for sheet in sheets]}")
+        raise _Refusal(
+            f"there is no sheet {name!r}; set {spelled('sheet')} to one of {[sheet.title for sheet in sheets]}"
+        )
     filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _holds_anything(sheet)]
     if len(filled) > 1:
-        raise _Refusal(f"several sheets hold data; set sheet to one of {[sheet.title for sheet in filled]}")
+        raise _Refusal(
+            f"several sheets hold data; set {spelled('sheet')} to one of {[sheet.title for sheet in filled]}"
+        )
     if not filled:
         raise _Refusal("the workbook's visible sheets are empty")
     return filled[0]

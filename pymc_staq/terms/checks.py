@@ -8,6 +8,7 @@ from pymc_staq.data.sentinels import warn_of_sentinels
 from pymc_staq.formula import margins
 from pymc_staq.formula.parsing import Argument, Formula
 from pymc_staq.support.messages import suggestion, warn
+from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.building import Training
 from pymc_staq.terms.covariates import Numeric
@@ -50,7 +51,9 @@ def _refuse_unused_neighbours(terms: Sequence[Term], training: Training) -> None
     fields = [term.label for term in terms for part in term.parts if part.name == "spatial"]
     for name in training.neighbours:
         if name not in fields:
-            raise ValueError(f"neighbours has {name!r}, but the formula has no mrf({name}); {suggestion(name, fields)}")
+            raise ValueError(
+                f"{spelled('neighbours')} has {name!r}, but the formula has no mrf({name}); {suggestion(name, fields)}"
+            )
 
 
 def _folded_columns(*arguments: Argument) -> set[str]:

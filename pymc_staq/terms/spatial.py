@@ -21,6 +21,7 @@ from pymc_staq.data.columns import Level
 from pymc_staq.formula.parsing import Call
 from pymc_staq.support import limits
 from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.spelling import assigned
 from pymc_staq.terms.base import Part, Term
 from pymc_staq.terms.building import Training, centred, read_options, whitening
 from pymc_staq.terms.covariates import Factor
@@ -104,7 +105,7 @@ def build_field(call: Call, training: Training) -> list[Term]:
     observed, _ = training.factor(call.arguments[0])
     label = observed.expression.label
     if label not in training.neighbours:
-        raise ValueError(f"{call.text} needs its graph: pass neighbours={{{label!r}: pairs}}")
+        raise ValueError(f"{call.text} needs its graph: pass {assigned('neighbours')}{{{label!r}: pairs}}")
 
     left, right = _read_edges(training.neighbours[label], label)
     left = _respelled(left, observed.levels)

@@ -12,10 +12,11 @@ import pytest
 import pymc_staq as staq
 from pymc_staq.cli import commands, main
 from pymc_staq.cli.arguments import FIT_OPTIONS, READING_OPTIONS
-from pymc_staq.cli.flags import reworded
+from pymc_staq.cli.flags import WORDS
 from pymc_staq.results.plots import selection
 from pymc_staq.results.questions import engine
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import assigned, spelling
 from tests.helpers import GRID, curve_data, mixed_data, quick
 
 FORMULA = "y ~ s(x, k=6) + fct(g) + mrf(region)"
@@ -33,7 +34,6 @@ FILES = {
     "report.html",
     "residuals.png",
 }
-NO_ARGUMENTS = "column 'time=1' has 'set ties' in I(time==1); the draws so far are kept"
 
 
 def python(*arguments):
@@ -193,21 +193,22 @@ def test_every_flag_that_is_passed_on_is_an_argument():
 
 
 @pytest.mark.parametrize(
-    ("message", "expected"),
+    ("name", "value", "in_python", "as_flag"),
     [
-        ("To reach it, raise sweeps or draws.", "To reach it, raise --sweeps or --draws."),
-        ("raise draws and tune, or use sampler='collapsed'", "raise --draws and --tune, or use --sampler collapsed"),
-        ("the rows' order matters; pass time= or cluster=.", "the rows' order matters; pass --time or --cluster."),
-        ("fit with quantiles=[0.05, 0.95]", "fit with --quantiles 0.05,0.95"),
-        ("use na_values=[-9, 0]", "use --na-values -9 --na-values 0"),
-        ("name it in read_table's na_values", "name it in --na-values"),
-        ("no date with dayfirst=False; set decimal", "no date with --no-dayfirst; set --decimal"),
-        ("draws must be whole", "--draws must be whole"),
-        (NO_ARGUMENTS, NO_ARGUMENTS),
+        ("time", None, "time=", "--time"),
+        ("time", "date + hour", "time='date + hour'", "--time 'date + hour'"),
+        ("sampler", "collapsed", "sampler='collapsed'", "--sampler collapsed"),
+        ("quantiles", [0.05, 0.95], "quantiles=[0.05, 0.95]", "--quantiles 0.05,0.95"),
+        ("na_values", [-9, 0], "na_values=[-9, 0]", "--na-values -9 --na-values 0"),
+        ("dayfirst", False, "dayfirst=False", "--no-dayfirst"),
+        ("random_seed", 1, "random_seed=1", "--seed 1"),
+        ("k", 5, "k=5", "k=5"),
     ],
 )
-def test_messages_name_flags(message, expected):
-    assert reworded(message) == expected
+def test_messages_name_flags(name, value, in_python, as_flag):
+    with spelling(WORDS):
+        assert assigned(name, value) == as_flag
+    assert assigned(name, value) == in_python
 
 
 def test_a_librarys_notice_is_not_passed_on(monkeypatch, capsys):

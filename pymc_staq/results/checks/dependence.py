@@ -19,6 +19,7 @@ from pymc_staq.problem.structure import Structure
 from pymc_staq.results.quantiles.fitted_quantiles import observed
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support import robust
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.terms.covariates import Numeric
 from pymc_staq.terms.missing import IsMissing
 
@@ -42,7 +43,9 @@ FAR_LAGS = range(8, 16)
 FAR_BASELINE_NOISE = 1.12
 """A baseline from four times as many lags adds a quarter to the score's variance. This is √(1 + 1/4)."""
 
-_ADVICE = "The bands may be too narrow, and inclusion probabilities too confident; see dependence()"
+
+def _advice() -> str:
+    return f"The bands may be too narrow, and inclusion probabilities too confident; see {spelled('dependence()')}"
 
 
 def residuals(posterior: Posterior) -> np.ndarray:
@@ -176,9 +179,10 @@ def _warning_of_ignored_dependence(posterior: Posterior) -> str | None:
 
     worst = max(clear_correlations, key=lambda tau: clear_correlations[tau])
     return (
-        f"neighbouring rows are not independent: at the level {worst}, their residuals' signs have a correlation of "
-        f"{clear_correlations[worst]:.2f}. The bands are then too narrow, and idle covariates get selected. Name the "
-        "column that orders the rows with time=, or the one that groups them with cluster=; see plot_residuals()"
+        f"neighbouring rows are not independent: at the level {worst}, their residuals' signs have a "
+        f"correlation of {clear_correlations[worst]:.2f}. The bands are then too narrow, and idle "
+        f"covariates get selected. Name the column that orders the rows with {assigned('time')}, or the one "
+        f"that groups them with {assigned('cluster')}; see {spelled('plot_residuals()')}"
     )
 
 
@@ -198,7 +202,7 @@ def _warning_of_weak_correction(posterior: Posterior, structure: Structure) -> s
     if structure.time is None and structure.cluster is not None:
         clusters = structure.cluster.max() + 1
         if clusters < FEWEST_CLUSTERS:
-            return f"{clusters} clusters are too few to measure the dependence within them. {_ADVICE}"
+            return f"{clusters} clusters are too few to measure the dependence within them. {_advice()}"
 
     for tau, (rows, effective) in table(posterior)[["rows", "effective_rows"]].iterrows():
         dependence_matters = effective < rows / 2
@@ -208,7 +212,7 @@ def _warning_of_weak_correction(posterior: Posterior, structure: Structure) -> s
         if effective < FEWEST_ROWS or beyond < FEWEST_BEYOND:
             return (
                 f"too few independent rows: at the level {tau}, the {rows:,.0f} rows are worth about {effective:.0f} "
-                f"independent ones, with {beyond:.0f} beyond the level. {_ADVICE}"
+                f"independent ones, with {beyond:.0f} beyond the level. {_advice()}"
             )
         if structure.time is not None and (term := _uncorrected_term(posterior, tau)):
             return (

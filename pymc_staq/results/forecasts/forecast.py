@@ -24,6 +24,7 @@ from pymc_staq.results.laws.margins import Margins
 from pymc_staq.results.laws.noise_law import noise_law
 from pymc_staq.support.levels import middle_level
 from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.support.threads import one_blas_thread
 
 WILDEST_SCORE = 6.0
@@ -162,8 +163,8 @@ class _Conditioned:
     def deviations(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if self.conditional is None:
             raise ValueError(
-                "under horizon= each row knows other readings, so the rows have no joint law; for paths and counts, "
-                "call forecast without it"
+                f"under {assigned('horizon')} each row knows other readings, so the rows have no joint law; for "
+                "paths and counts, call forecast without it"
             )
         for places, deviations in self.conditional.deviations(size, rng):
             yield places, deviations / np.sqrt(self.conditional.variance[places, None])
@@ -219,7 +220,7 @@ def _history(posterior: Posterior, timeline: Timeline, history: pd.DataFrame) ->
     try:
         history = columns.as_frame(history)
     except ValueError as error:
-        raise ValueError(f"history: {error}") from None
+        raise ValueError(f"{spelled('history')}: {error}") from None
     timeline.select(history, "history")
     y = responses(noise_law(posterior), history, "history")
     is_read = ~np.isnan(y)
@@ -228,7 +229,7 @@ def _history(posterior: Posterior, timeline: Timeline, history: pd.DataFrame) ->
     try:
         margins = Margins.of(posterior, history[is_read])
     except ValueError as error:
-        raise ValueError(f"history: {error}") from None
+        raise ValueError(f"{spelled('history')}: {error}") from None
     if unused := is_read.sum() - len(margins.places):
         warn(f"{unused:,} of the {is_read.sum():,} readings in history lack a covariate, and are not used")
     return _described(margins, timeline, "history", y[is_read])
@@ -241,8 +242,8 @@ def forecast(
     problem = posterior.problem
     if not problem.structure:
         raise ValueError(
-            "a forecast needs a fit with time= or cluster=, which say how readings bear on other rows; "
-            "for rows given only their covariates, use distribution"
+            f"a forecast needs a fit with {assigned('time')} or {assigned('cluster')}, which say how readings "
+            "bear on other rows; for rows given only their covariates, use distribution"
         )
     timeline = Timeline(problem)
     lead = None if horizon is None else timeline.horizon(horizon)

@@ -13,6 +13,7 @@ from pymc_staq.problem.problem import Problem
 from pymc_staq.results.forecasts.conditioning import Sites
 from pymc_staq.results.laws.noise_law import NoiseLaw
 from pymc_staq.support import checks
+from pymc_staq.support.spelling import assigned, spelled
 
 
 def _comparable(column: pd.Series) -> tuple[str, pd.Series]:
@@ -100,21 +101,27 @@ class Timeline:
         """Check a user's horizon, and return it on the scale of the times."""
         name = self._problem.time
         if name is None:
-            raise ValueError("horizon needs a fit with time=; this fit's rows have clusters, and no order")
+            raise ValueError(
+                f"{spelled('horizon')} needs a fit with {assigned('time')}; this fit's rows have clusters, and no order"
+            )
         if self._kind != "numbers":
             length = _seconds(horizon, name)
         elif checks.is_number(horizon) and not isinstance(horizon, np.timedelta64):
             length = float(horizon)
         else:
-            raise ValueError(f"horizon must be a number on the scale of {name!r}, which holds numbers, not {horizon!r}")
+            raise ValueError(
+                f"{spelled('horizon')} must be a number on the scale of {name!r}, which holds numbers, not {horizon!r}"
+            )
         if not 0 < length < np.inf:
-            raise ValueError(f"horizon must be positive and finite, not {horizon!r}")
+            raise ValueError(f"{spelled('horizon')} must be positive and finite, not {horizon!r}")
         return length
 
 
 def _seconds(horizon: Any, name: str) -> float:
     """A duration in seconds. Without a unit, pandas would read nanoseconds."""
-    error = ValueError(f"horizon must be a duration such as '1h' or '2D', since {name!r} holds times, not {horizon!r}")
+    error = ValueError(
+        f"{spelled('horizon')} must be a duration such as '1h' or '2D', since {name!r} holds times, not {horizon!r}"
+    )
     if isinstance(horizon, pd.offsets.Day):
         horizon = timedelta(days=horizon.n)
     has_unit = isinstance(horizon, timedelta | np.timedelta64 | pd.offsets.Tick)

@@ -14,6 +14,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.laws.margins import Margins
 from pymc_staq.results.laws.raw_scores import spans
 from pymc_staq.results.quantiles.rows import PredictionRows
+from pymc_staq.support.spelling import assigned
 
 # A tail's side is the sign of the direction that leads out into it.
 UPPER = 1
@@ -31,8 +32,8 @@ def require_rows_beyond(posterior: Posterior, side: int) -> None:
     if len(posterior.quantiles) < 2:
         enough = [0.5, 0.9] if tau == 0.5 else sorted([0.5, tau])
         raise ValueError(
-            f"extrapolate=True needs two levels, whose distance is each row's spread, and this fit has only {tau}; "
-            f"fit with quantiles={enough}"
+            f"{assigned('extrapolate', True)} needs two levels, whose distance is each row's spread, and this "
+            f"fit has only {tau}; fit with {assigned('quantiles', enough)}"
         )
     outer = np.max(side * PredictionRows(posterior, None).means(), axis=1)
     count = posterior.problem.weights[side * posterior.problem.y > outer].sum()

@@ -65,7 +65,7 @@ def spans(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _slopes_between(levels: np.ndarray, quantiles: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each piece's slope as the sorted quantiles alone give it, and that slope's variance. With one level it is zero."""
+    """Each piece's slope as the sorted quantiles alone give it, which with one level is zero, and its variance."""
     start, stop = spans(levels)
     scores = special.ndtri(levels)
     distance = np.where(stop > start, scores[stop] - scores[start], 1)

@@ -1,8 +1,8 @@
 """The noise's law, as a table from a raw score to a standard normal one.
 
 In the middle it is the empirical distribution of the fitted rows' raw scores, and in each tail the generalised Pareto
-law of `tail_law.py`. This is the one model of the tail: distributions, forecasts and extrapolated probabilities all read
-it. The table rises strictly, and is read along straight lines, so the map and its inverse agree however far out.
+law of `tail_law.py`. This is the one model of the tail: distributions, forecasts and extrapolated probabilities all
+read it. The table rises strictly, and is read along straight lines, so the map and its inverse agree however far out.
 """
 
 from dataclasses import dataclass

@@ -19,6 +19,7 @@ from pymc_staq.results.quantiles.noise_scale import noise_scale
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support import checks
 from pymc_staq.support.messages import warn
+from pymc_staq.support.spelling import assigned, spelled
 
 
 def interpolate(
@@ -136,12 +137,14 @@ def _tails(rows: PredictionRows, quantiles: np.ndarray, limit: np.ndarray, prob:
 def _checked_threshold(threshold: Any, index: pd.Index) -> np.ndarray:
     """Check a user's threshold, and give each row its own."""
     if isinstance(threshold, pd.Series) and not threshold.index.equals(index):
-        raise ValueError("threshold is a Series whose index is not the data's; align it, or pass an array")
+        raise ValueError(
+            f"{spelled('threshold')} is a Series whose index is not the data's; align it, or pass an array"
+        )
     values = np.asarray(threshold)
     is_numeric = values.dtype.kind in "iuf"
     suits_the_rows = values.shape in ((), (len(index),))
     if not (is_numeric and suits_the_rows and np.isfinite(values).all()):
-        raise ValueError(f"threshold must be a finite number, or one for each of the {len(index)} rows")
+        raise ValueError(f"{spelled('threshold')} must be a finite number, or one for each of the {len(index)} rows")
     return np.broadcast_to(values.astype(float), len(index))
 
 
@@ -149,9 +152,10 @@ def _warn_of_unstated_scale(problem: Problem) -> None:
     """After ``log(y) ~ ...``, a user may well have meant the threshold as a value of y."""
     function = scales.function(problem)
     if function is not None:
+        as_response, as_model = (assigned("scale", word).replace("'", '"') for word in ("response", "model"))
         warn(
-            f'the threshold is read as a value of {function.expression.label}; pass scale="response" if it is one of '
-            f'{function.expression.columns[0]}, or scale="model" to keep this'
+            f"the threshold is read as a value of {function.expression.label}; pass {as_response} if it is one of "
+            f"{function.expression.columns[0]}, or {as_model} to keep this"
         )
 
 
@@ -178,7 +182,7 @@ def exceedance(
     problem = rows.posterior.problem
     threshold = _checked_threshold(threshold, rows.index)
     if not isinstance(extrapolate, bool | np.bool_):
-        raise ValueError(f"extrapolate must be True or False, not {extrapolate!r}")
+        raise ValueError(f"{spelled('extrapolate')} must be True or False, not {extrapolate!r}")
     if prob is not None:
         prob = checks.probability(prob)
     function = scales.choose(problem, scale)

@@ -8,6 +8,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.plots import style
 from pymc_staq.results.questions import engine, estimates
 from pymc_staq.support.messages import suggestion
+from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.plain import Plain
 
 if TYPE_CHECKING:
@@ -63,7 +64,9 @@ def _chosen(posterior: Posterior, names: list[str], terms: Any) -> list[str]:
         elif by_label.get(label) or label in names:
             chosen += by_label.get(label) or [label]
         elif label in by_label:
-            raise ValueError(f"{label!r} has no coefficient or slope in summary(); plot_effects draws it at each level")
+            raise ValueError(
+                f"{label!r} has no coefficient or slope in {spelled('summary()')}; plot_effects draws it at each level"
+            )
         else:
             raise ValueError(f"the fit has no term or coefficient {label!r}; {suggestion(label, [*by_label, *names])}")
     return list(dict.fromkeys(chosen))

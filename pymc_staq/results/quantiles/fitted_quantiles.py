@@ -22,6 +22,7 @@ from pymc_staq.results.quantiles import new_groups, scales
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support import checks
 from pymc_staq.support.messages import listed
+from pymc_staq.support.spelling import assigned
 
 _LEVEL_DECIMALS = 10
 """Fitted levels are rounded to this many decimals, so a computed level must be too if it is to match."""
@@ -63,12 +64,13 @@ def interval_levels(quantiles: Sequence[float], prob: float) -> tuple[float, flo
         return low, high
 
     message = (
-        f"a prediction interval with prob={prob:g} needs the levels {low} and {high}, and this fit has "
-        f"{listed(quantiles, most=20)}; fit with quantiles=[{low}, {high}]"
+        f"a prediction interval with {assigned('prob', prob)} needs the levels {low} "
+        f"and {high}, and this fit has {listed(quantiles, most=20)}; fit with "
+        f"{assigned('quantiles', [low, high])}"
     )
     mirrored = [tau for tau in quantiles if tau < 0.5 and round(1 - tau, _LEVEL_DECIMALS) in quantiles]
     if mirrored:
-        message += f", or ask for prob={round(1 - 2 * mirrored[0], _LEVEL_DECIMALS)}"
+        message += f", or ask for {assigned('prob', round(1 - 2 * mirrored[0], _LEVEL_DECIMALS))}"
     raise ValueError(message)
 
 

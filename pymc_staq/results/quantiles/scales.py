@@ -14,6 +14,7 @@ from pymc_staq.formula.expression import Expression
 from pymc_staq.formula.monotone import Monotone, monotone
 from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.problem.problem import Problem
+from pymc_staq.support.spelling import assigned, spelled
 
 _BARE_COLUMN = re.compile(r"(I\()*`[^`]+`\)*")
 """One quoted name, perhaps within ``I()``."""
@@ -59,14 +60,14 @@ def choose(problem: Problem, scale: Any) -> Monotone | None:
     if scale is None:
         return None
     if not isinstance(scale, str) or scale not in ("model", "response"):
-        raise ValueError(f"scale must be 'model' or 'response', not {scale!r}")
+        raise ValueError(f"{spelled('scale')} must be 'model' or 'response', not {scale!r}")
     if scale == "model":
         return None
 
     if not _left_side_was_fitted(problem):
         raise ValueError(
-            f"scale='response' cannot be used: the model's observed values are not the formula's {problem.response!r}; "
-            "write their function on the formula's left too"
+            f"{assigned('scale', 'response')} cannot be used: the model's observed values are not the formula's "
+            f"{problem.response!r}; write their function on the formula's left too"
         )
     response = _transformed_response(problem)
     if response is None:
@@ -75,8 +76,8 @@ def choose(problem: Problem, scale: Any) -> Monotone | None:
     if invertible is None:
         fault = "reads several columns" if len(set(response.columns)) > 1 else "is not monotone over the fitted rows"
         raise ValueError(
-            f"scale='response' cannot undo {response.label!r}, which {fault}; use scale='model', where quantiles and "
-            "thresholds are values of that expression"
+            f"{assigned('scale', 'response')} cannot undo {response.label!r}, which {fault}; use "
+            f"{assigned('scale', 'model')}, where quantiles and thresholds are values of that expression"
         )
     return invertible
 

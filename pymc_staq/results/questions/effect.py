@@ -14,6 +14,7 @@ from pymc_staq.results.quantiles.rows import HOW_TO_HOLD
 from pymc_staq.results.questions import engine, grid
 from pymc_staq.results.questions.engine import column_name
 from pymc_staq.support.messages import listed, suggestion, warn
+from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.covariates import Covariate, Factor, Numeric
 from pymc_staq.terms.design import PlacedPart
@@ -28,7 +29,7 @@ def parts_of(posterior: Posterior, term: str, part: str) -> list[PlacedPart]:
     term_parts = [placed for placed in all_parts if placed.term.label == term]
     if not term_parts:
         labels = dict.fromkeys(placed.term.label for placed in all_parts)
-        elsewhere = "plain terms are in summary(), and plot_quantiles() shows terms of your own"
+        elsewhere = f"plain terms are in {spelled('summary()')}, and plot_quantiles() shows terms of your own"
         raise ValueError(f"the fit has no effect {term!r} ({elsewhere}); {suggestion(term, labels)}")
     chosen = [placed for placed in term_parts if part in ("total", placed.part.name)]
     if not chosen:

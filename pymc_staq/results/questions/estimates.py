@@ -11,6 +11,7 @@ from scipy import sparse
 from pymc_staq.posterior.convergence import diagnose
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.questions import engine
+from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.design import Design
 from pymc_staq.terms.plain import INTERCEPT
 
@@ -58,7 +59,7 @@ def shortened(table: pd.DataFrame, rows: int) -> tuple[pd.DataFrame, str]:
     selected = int((left_out >= SELECTED).sum())
     noun = "parts" if len(left_out) > 1 else "part"
     remark = f"{selected} of them selected" if selected else f"none above {left_out.max():.2f}"
-    return table.iloc[:rows], f"inclusion() has {len(left_out)} more {noun}, {remark}."
+    return table.iloc[:rows], f"{spelled('inclusion()')} has {len(left_out)} more {noun}, {remark}."
 
 
 def is_relative(posterior: Posterior, tau: float) -> bool:
