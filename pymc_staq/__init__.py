@@ -13,13 +13,18 @@ if TYPE_CHECKING:
     from pymc_staq.fitting.groups import fit_groups
     from pymc_staq.problem.prior import NBPSS
     from pymc_staq.results.fit import Fit, load
+    from pymc_staq.support.messages import ConvergenceWarning, DataWarning, ModelWarning, StaqWarning
     from pymc_staq.tables import read_table
 
 __version__ = "0.3.0"
 __all__ = [
     "NBPSS",
     "ALDMixture",
+    "ConvergenceWarning",
+    "DataWarning",
     "Fit",
+    "ModelWarning",
+    "StaqWarning",
     "build_model",
     "fit",
     "fit_groups",
@@ -33,6 +38,10 @@ __all__ = [
 
 _DEFINING_MODULES = {
     "ALDMixture": "pymc_staq.extending.mixture",
+    "ConvergenceWarning": "pymc_staq.support.messages",
+    "DataWarning": "pymc_staq.support.messages",
+    "ModelWarning": "pymc_staq.support.messages",
+    "StaqWarning": "pymc_staq.support.messages",
     "Fit": "pymc_staq.results.fit",
     "NBPSS": "pymc_staq.problem.prior",
     "build_model": "pymc_staq.fitting.api",

@@ -12,9 +12,14 @@ import numpy as np
 from pymc_staq.kernels.records import Layout, Likelihood, Priors, State
 from pymc_staq.problem.packed import Packed
 from pymc_staq.support import robust
+from pymc_staq.support.loss import check_loss
 
 VARIABLES_OF_A_PART = 4
 """ζ², γ, ψ² and ω."""
+WILD_SHARE = 0.01
+"""So many of the responses, at each end, are cut off for a least-squares start."""
+START_RIDGE = 1e-3
+"""That start's ridge, as a share of each column's sum of squares."""
 
 
 class Draws(NamedTuple):
@@ -39,6 +44,10 @@ class Draws(NamedTuple):
         delta2_start = zeta2_start - 1
         hierarchy_starts = [zeta2_start + k * parts for k in range(VARIABLES_OF_A_PART)]
         return cls(*np.split(records, [delta2_start, *hierarchy_starts], axis=-1))
+
+    def latest(self, count: int) -> "Draws":
+        """The last `count` draws."""
+        return Draws(*(values[-count:] for values in self))
 
     def state(self, index: int) -> State:
         """A copy of one draw, from which a chain can go on. It has no w."""
@@ -157,6 +166,33 @@ class Target:
         w = tau * (1 - tau) * (np.abs(y - beta[0]) + spread)
         omega = np.full(len(gamma), 0.5)
         return State(beta=beta, zeta2=zeta2, gamma=gamma, psi2=psi2, omega=omega, w=w, delta2=np.array([1 / w.mean()]))
+
+    def fitted_start(self, rng: np.random.Generator) -> State:
+        """A start at the least-squares fit, with each ζ² at least the size of its coefficients.
+
+        A chain from a flat curve may take a high peak for outliers, and stay there. This one starts on the peak. The
+        wildest responses are cut off first, so that it does not start on those.
+        """
+        packed = self.packed
+        rows = self.rows
+        y = np.clip(rows.y, *robust.quantile(rows.y, [WILD_SHARE, 1 - WILD_SHARE], rows.power))
+        columns = np.delete(np.arange(len(self.priors.mean)), packed.banded_columns)
+        beta = packed.least_squares(y, rows.loss_weight, columns, ridge=START_RIDGE)
+        residual = rows.y - packed.times(beta)
+        shift = robust.quantile(residual, rows.tau, rows.power)
+        beta[0] += shift
+
+        state = self.start(rng, in_slab=True)
+        state.beta[: _z_start(packed.layout)] = packed.inward(beta)
+        sizes = [np.mean(state.beta[first:end] ** 2) for first, end, _ in packed.layout.parts]
+        w = rows.tau * (1 - rows.tau) * (np.abs(residual - shift) + (robust.spread(residual, rows.power) or 1.0))
+        return state._replace(zeta2=np.maximum(state.zeta2, sizes), w=w, delta2=np.array([1 / w.mean()]))
+
+    def losses(self, draws: Draws) -> np.ndarray:
+        """Each draw's check loss, summed over the rows with their loss weights."""
+        raw = self.packed.raw(self.packed.seen(draws.beta))
+        rows = self.rows
+        return np.array([rows.loss_weight @ check_loss(rows.y - self.packed.raw_times(each), rows.tau) for each in raw])
 
     def _start_sd(self, zeta2: np.ndarray, spread: float) -> np.ndarray:
         """The standard deviations of the start's β and z.

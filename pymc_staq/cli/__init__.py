@@ -12,6 +12,7 @@ from types import ModuleType
 
 from pymc_staq.cli.arguments import ERROR_STATUS, parse_arguments
 from pymc_staq.cli.flags import WORDS
+from pymc_staq.support.messages import StaqWarning
 from pymc_staq.support.spelling import spelling
 
 _INTERRUPTED_STATUS = 130
@@ -63,11 +64,11 @@ def _report(kind: str, message: object) -> None:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_where: object, **_more: object) -> None:
-    """Stand in for `warnings.showwarning`. Our warnings are those that are plain UserWarnings."""
+    """Stand in for `warnings.showwarning`."""
     # A library's notices of its future are for programmers.
     if issubclass(category, FutureWarning | DeprecationWarning | PendingDeprecationWarning):
         return
-    if category is UserWarning:
+    if issubclass(category, StaqWarning):
         _report("warning", message)
     else:
         _report("warning", f"{category.__name__} from a library: {message}")

@@ -31,7 +31,7 @@ def fit(arguments: Namespace) -> None:
         data = _read_data(arguments)
         holdout = _read_holdout(arguments)
     result = staq.fit(arguments.formula, data, arguments.quantiles, progressbar=not arguments.quiet, **options)
-    what_was_written = write_folder(result, arguments.out, holdout=holdout, earlier_warnings=said)
+    what_was_written = write_folder(result, arguments.out, holdout=holdout, earlier_warnings=list(map(str, said)))
     print(f"{result!r}\n\n{what_was_written}")
 
 

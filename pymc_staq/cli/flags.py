@@ -14,6 +14,7 @@ WORDS = MappingProxyType(
         "random_seed": "--seed",
         "read_table's na_values": "--na-values",
         "plot_residuals()": "residuals.png",
+        "check()": "report.html",
         "importance()": "report.html",
         "inclusion()": "inclusion.csv",
         "summary()": "summary.csv",

@@ -10,7 +10,6 @@ import pandas as pd
 from pymc_staq.cli.predictions import beside_input, on_fitted_clock, read_threshold
 from pymc_staq.data import columns
 from pymc_staq.results.distribution import Distribution
-from pymc_staq.results.forecasts.forecast import table_of
 from pymc_staq.results.forecasts.readings import responses
 from pymc_staq.support import checks
 from pymc_staq.support.atomic import staged
@@ -88,7 +87,7 @@ def table(forecast: Distribution, data: pd.DataFrame, arguments: Namespace) -> p
     if threshold is not None:
         answers["probability"] = forecast.sf(threshold)
     if arguments.horizon is not None:
-        y = responses(margins.law, table_of(margins), "data")
+        y = responses(margins.law, margins.table, "data")
         answers["zscore"] = forecast.zscore(y)
         answers["crps"] = forecast.crps(y)
     return beside_input(data, pd.DataFrame(answers))

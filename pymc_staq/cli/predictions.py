@@ -12,7 +12,7 @@ from pymc_staq.data import columns, frames
 from pymc_staq.results.laws import thresholds
 from pymc_staq.results.quantiles import fitted_quantiles
 from pymc_staq.results.quantiles.rows import PredictionRows
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import spelling
 from pymc_staq.tables.reading import without_zones
 
@@ -63,7 +63,11 @@ def on_fitted_clock(fit: "Fit", data: pd.DataFrame, also: Sequence[str] = ()) ->
     data = data.copy(deep=False)
     for name, position in frames.positions(data, fitted_without_zone).items():
         if isinstance(data.dtypes.iloc[position], pd.DatetimeTZDtype):
-            warn(f"column {name!r} has a time zone, and had none when the model was fitted; it is read as UTC")
+            warn(
+                DataWarning(
+                    f"column {name!r} has a time zone, and had none when the model was fitted; it is read as UTC"
+                )
+            )
             data.isetitem(position, data.iloc[:, position].dt.tz_convert(None))
     return data
 

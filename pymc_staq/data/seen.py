@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_staq.data import columns
 from pymc_staq.data.columns import Level
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Seen:
             raise ValueError(self._change_message(self.kind, f"is now {column.dtype}"))
         if self.kind == "durations" and not is_duration:
             days = columns.numbers(column)
-            warn(self._change_message(self.kind, "now has plain numbers; they are read as days"))
+            warn(DataWarning(self._change_message(self.kind, "now has plain numbers; they are read as days")))
             return pd.Series(days, index=column.index, name=column.name)
         return column
 

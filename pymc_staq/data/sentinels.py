@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import assigned
 
 _USUAL_CODE = re.compile(r"-?(9{2,}0?(\.9+)?|8{3,}|7{3,}|3276[78]|65535)|-(9(\.9+)?|[12]00+|6999|7999)")
@@ -90,7 +90,9 @@ def warn_of_sentinels(name: str, values: np.ndarray, period: float | None = None
         occurrences.append(f"{value:.10g} in {count} {rows}")
     na_values = [int(value) if value == int(value) else float(value) for value in suspects]
     warn(
-        f"column {name!r} has {' and '.join(occurrences)}, far outside its other values ({others.min():g} "
-        f"to {others.max():g}); if that means missing, read the file with "
-        f"{assigned('na_values', na_values)}"
+        DataWarning(
+            f"column {name!r} has {' and '.join(occurrences)}, far outside its other values ({others.min():g} "
+            f"to {others.max():g}); if that means missing, read the file with "
+            f"{assigned('na_values', na_values)}"
+        )
     )

@@ -14,7 +14,7 @@ from pymc_staq.model.declared import Predictor
 from pymc_staq.model.pitfalls import warn_of_default_unit
 from pymc_staq.posterior.convergence import diagnose, stacked
 from pymc_staq.problem.prior import slab_probability
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import ModelWarning, listed, warn
 
 _LARGEST_RHAT = 1.05
 """Looser than a fit's verdict, since a probability is read to one or two digits."""
@@ -100,6 +100,8 @@ def _warn_if_chains_disagree(chances: np.ndarray, keys: list[tuple[str, str]]) -
     ]
     if doubtful:
         warn(
-            f"the chains disagree on the inclusion of {listed(doubtful)}, by up to {gaps.max():.2f}; "
-            "raise draws and tune, and target_accept if NUTS diverged"
+            ModelWarning(
+                f"the chains disagree on the inclusion of {listed(doubtful)}, by up to {gaps.max():.2f}; "
+                "raise draws and tune, and target_accept if NUTS diverged"
+            )
         )

@@ -72,7 +72,7 @@ def predictor(
     require_float64()
     data = columns.as_frame(data)
     options = Options(preset=preset, prior=prior, weights=weights, neighbours=neighbours, ties="keep")
-    problem = prepare(formula, data, options, drop=False)
+    problem = prepare(formula, data, options, drop=False, has_pilot=False)
     warn_of_free_shapes(problem.design.terms)
     if unit is not None:
         problem = _in_unit(problem, float(unit))

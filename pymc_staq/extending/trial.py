@@ -242,5 +242,5 @@ def pilot_of_response(
             given_learning_rate=kappa,
             sample=_sampler(model, added, own_terms, observations),
         )
-    result = run_pilot(subject, options, [observations.tau], given_scale=scale)[observations.tau].result
+    result = run_pilot(subject, options, [observations.tau], given_scale=scale).levels[observations.tau].result
     return _over_all_predictors(predictors, added, _compressed(result, added))

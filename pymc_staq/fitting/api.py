@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pymc_staq.fitting.doubts import doubts, warn_of_thin_tails
 from pymc_staq.fitting.sampling import as_posterior, sample
 from pymc_staq.fitting.workers import Workers
 from pymc_staq.pilot.result import PilotResult
@@ -15,6 +14,8 @@ from pymc_staq.pilot.stage import needs_runs, run_pilot
 from pymc_staq.problem.design_priors import PriorArgument
 from pymc_staq.problem.options import Options
 from pymc_staq.problem.preparation import prepare
+from pymc_staq.results.checks.few_rows import warn_of_thin_tails
+from pymc_staq.results.checks.findings import warnings_after_sampling
 from pymc_staq.results.fit import Fit
 from pymc_staq.support import checks
 from pymc_staq.support.messages import recorded, warn
@@ -55,8 +56,8 @@ def fit(
 ) -> Fit:
     """Fit an additive quantile regression with effect selection, one model for each level.
 
-    By default, rows with a missing value are dropped, with a warning. A fit that has not converged warns. Ctrl-C
-    keeps the draws so far.
+    By default, rows with a missing value are dropped, with a warning. A fit warns if it has not converged, or is
+    clearly off somewhere; `Fit.check` says more. Ctrl-C keeps the draws so far.
 
     Parameters
     ----------
@@ -131,9 +132,9 @@ def fit(
         problem = prepare(formula, data, options)
         warn_of_thin_tails(problem, options.quantiles)
         sampled = sample(problem, options, workers, progressbar=bool(progressbar))
-        posterior = as_posterior(problem, options, sampled, workers)
-        for doubt in doubts(posterior):
-            warn(doubt)
+        posterior = as_posterior(options, sampled, workers)
+        for warning in warnings_after_sampling(posterior):
+            warn(warning)
     return Fit(posterior.with_warnings(said))
 
 
@@ -184,5 +185,7 @@ def build_model(
     warn_of_free_shapes(problem.design.terms)
     pilot = PilotResult(options.given_learning_rate or 1.0)
     if needs_runs(problem, options):
-        pilot = run_pilot(subject_of(problem, options), options, [tau])[tau].result
+        outcome = run_pilot(subject_of(problem, options), options, [tau])
+        problem = outcome.problem or problem
+        pilot = outcome.levels[tau].result
     return standard_model(problem, tau, pilot, options.precision_prior, marginal)

@@ -1,6 +1,5 @@
 """`fit_groups`: one fit for each group of rows, where no group's fault costs another its result."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from functools import partial
@@ -9,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from pymc_staq.data import columns
-from pymc_staq.fitting.doubts import doubts, warn_of_thin_tails
 from pymc_staq.fitting.progress import watch
 from pymc_staq.fitting.sampling import as_posterior, is_whole, sample
 from pymc_staq.fitting.workers import Workers, hand_out
@@ -19,8 +17,10 @@ from pymc_staq.problem.noise_terms import noise_formula
 from pymc_staq.problem.options import Options
 from pymc_staq.problem.preparation import prepare
 from pymc_staq.problem.problem import Problem
+from pymc_staq.results.checks.few_rows import warn_of_thin_tails
+from pymc_staq.results.checks.findings import warnings_after_sampling
 from pymc_staq.results.fit import Fit
-from pymc_staq.support.messages import listed, suggestion, warn
+from pymc_staq.support.messages import DataWarning, StaqWarning, listed, recorded, suggestion, warn
 
 
 class GroupFits(Mapping[Hashable, Fit]):
@@ -68,29 +68,31 @@ def _group_labels(formula: str, data: pd.DataFrame, by: str, options: Options) -
     noise_formula(parsed, data, options)
     labels = columns.select(data, [by, *parsed.response.columns, *parsed.covariate_columns, *options.named_columns])[by]
     if missing := labels.isna().sum():
-        warn(f"dropped {missing} of {len(labels)} rows with missing values ({by}: {missing})")
+        warn(DataWarning(f"dropped {missing} of {len(labels)} rows with missing values ({by}: {missing})"))
     return labels
+
+
+def _warn_of_group(group: Hashable, warning: StaqWarning) -> None:
+    warn(type(warning)(f"group {group!r}: {warning}"))
 
 
 def _prepare_groups(
     formula: str, data: pd.DataFrame, by: str, options: Options
-) -> tuple[dict[Hashable, Problem], Errors, dict[Hashable, list[str]]]:
+) -> tuple[dict[Hashable, Problem], Errors, dict[Hashable, list[StaqWarning]]]:
     """Each group's problem, or else its error; and its warnings, which are also passed on with the group's name."""
     problems = {}
     errors: Errors = {}
-    said = {}
+    said: dict[Hashable, list[StaqWarning]] = {}
     for group, rows in data.groupby(pd.Index(_group_labels(formula, data, by, options)), observed=True):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with recorded(shown=False) as said[group]:
             try:
                 problems[group] = prepare(formula, rows, options, reserved=[by])
                 warn_of_thin_tails(problems[group], options.quantiles)
             except ValueError as error:
                 errors[group] = error
-        said[group] = [str(note.message) for note in caught]
     for group, notes in said.items():
         for note in notes:
-            warn(f"group {group!r}: {note}")
+            _warn_of_group(group, note)
     return problems, errors, said
 
 
@@ -113,7 +115,7 @@ def _sample_groups(
                 errors[group] = error
                 continue
             if is_whole(options, sampled):
-                posteriors[group] = as_posterior(problems[group], options, sampled, workers)
+                posteriors[group] = as_posterior(options, sampled, workers)
     for group in problems:
         if group not in posteriors and group not in errors:
             errors[group] = KeyboardInterrupt()
@@ -162,10 +164,14 @@ def fit_groups(
     posteriors, failures = _sample_groups(problems, checked, workers, bool(options.get("progressbar", True)))
     errors |= failures
     for group, posterior in posteriors.items():
-        for doubt in doubts(posterior):
-            warn(f"group {group!r}: {doubt}")
-            said[group].append(doubt)
+        for warning in warnings_after_sampling(posterior):
+            _warn_of_group(group, warning)
+            said[group].append(warning)
     if errors:
-        warn(f"no fit for the groups {listed(errors)}; see .errors (the first: {next(iter(errors.values()))!r})")
+        warn(
+            DataWarning(
+                f"no fit for the groups {listed(errors)}; see .errors (the first: {next(iter(errors.values()))!r})"
+            )
+        )
     fits = {group: Fit(posteriors[group].with_warnings(said[group])) for group in problems if group in posteriors}
     return GroupFits(fits, errors)

@@ -187,12 +187,12 @@ class PyMCJob:
         )
 
     def _starts(self, model: pm.Model) -> list[Any]:
-        """Dispersed initial values for each chain. The chains start in the slab and in the spike by turns."""
+        """Dispersed initial values for each chain. Odd ones start from the least-squares fit, as the sweep's do."""
         target = self.pilot.target(self.problem, self.tau, self.options.precision_prior)
         starts = []
         for chain in self.chains:
             rng = self.options.generator(self.tau, chain, START_STREAM)
-            state = target.start(rng, in_slab=chain % 2 == 0)
+            state = target.fitted_start(rng) if chain % 2 else target.start(rng, in_slab=chain % 4 == 0)
             values: dict[str, np.ndarray] = state._asdict()
             values["beta"] = target.beta(state)
             values["shadow"] = target.shadow(state)

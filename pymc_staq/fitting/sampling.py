@@ -22,7 +22,7 @@ from pymc_staq.posterior import convergence
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.options import Options
 from pymc_staq.problem.problem import Problem
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import ConvergenceWarning, listed, warn
 from pymc_staq.support.threads import one_blas_thread
 
 ENOUGH_DRAWS = 2000
@@ -30,8 +30,9 @@ ENOUGH_DRAWS = 2000
 
 
 class SampledLevel(NamedTuple):
-    """One level's pilot, its chains as ArviZ's groups, and their R-hat and ESS."""
+    """The problem that was sampled, one level's pilot, its chains as ArviZ's groups, and their R-hat and ESS."""
 
+    problem: Problem
     pilot: PilotResult
     groups: Groups
     diagnostics: pd.DataFrame
@@ -45,8 +46,8 @@ def _chain_length(groups: Groups) -> int:
     return groups["posterior"].sizes["draw"]
 
 
-def _pilots(problem: Problem, options: Options, cores: int, progress: Progress) -> Pilots:
-    """Compile the kernels if they are needed, and run each level's pilot."""
+def _pilots(problem: Problem, options: Options, cores: int, progress: Progress) -> tuple[Problem, Pilots]:
+    """Compile the kernels if they are needed, and run each level's pilot. That may add knots to the problem."""
 
     def check_for_ctrl_c(_draws: int = 0) -> None:
         progress.tick(0)
@@ -58,18 +59,19 @@ def _pilots(problem: Problem, options: Options, cores: int, progress: Progress) 
 
     is_collapsed = options.sampler == "collapsed"
     if not (is_collapsed or needs_runs(problem, options)):
-        return dict.fromkeys(options.quantiles, LevelPilot(PilotResult(options.given_learning_rate or 1.0)))
+        return problem, dict.fromkeys(options.quantiles, LevelPilot(PilotResult(options.given_learning_rate or 1.0)))
     progress.describe("Compiling")
     any_target = partial(PilotResult(learning_rate=1.0).target, problem, tau=0.5, precision_prior=(1.0, 1.0))
     compile_kernels(any_target, cores, check_for_ctrl_c)
 
     progress.describe("Pilot runs")
     subject = subject_of(problem, options, check_for_ctrl_c)
-    settled = run_pilot(subject, options, options.quantiles, tick=check_for_ctrl_c, run_levels=run_levels)
+    refined, settled = run_pilot(subject, options, options.quantiles, tick=check_for_ctrl_c, run_levels=run_levels)
+    problem = refined or problem
     if not is_collapsed:
-        return {tau: LevelPilot(level.result) for tau, level in settled.items()}
+        return problem, {tau: LevelPilot(level.result) for tau, level in settled.items()}
     with one_blas_thread:
-        return run_levels(
+        return problem, run_levels(
             {tau: partial(for_chains, level, tau, options, check_for_ctrl_c) for tau, level in settled.items()}
         )
 
@@ -142,7 +144,9 @@ def _attempt(
 
     def diagnosed(tau: float) -> SampledLevel:
         groups = _joined_chains(pieces[tau])
-        return SampledLevel(pilots[tau].result, groups, convergence.of_draws(problem.design, groups["posterior"]))
+        return SampledLevel(
+            problem, pilots[tau].result, groups, convergence.of_draws(problem.design, groups["posterior"])
+        )
 
     with ThreadPoolExecutor(workers.cores) as pool:
         return dict(zip(pieces, pool.map(diagnosed, pieces), strict=True))
@@ -167,7 +171,7 @@ def sample(problem: Problem, options: Options, workers: Workers, *, progressbar:
     iterations_of_level = options.chains * (options.tune + options.draws)
     sampled: Sampled = {}
     with watch(len(options.quantiles) * iterations_of_level, " draws", progressbar) as progress:
-        pilots = _pilots(problem, options, workers.cores, progress)
+        problem, pilots = _pilots(problem, options, workers.cores, progress)
         attempt = 0
         while pilots:
             sampled |= _attempt(problem, options, pilots, attempt, workers, progress)
@@ -186,12 +190,13 @@ def is_whole(options: Options, sampled: Sampled) -> bool:
     return kept == len(options.quantiles) * options.chains * options.draws
 
 
-def as_posterior(problem: Problem, options: Options, sampled: Sampled, workers: Workers) -> Posterior:
+def as_posterior(options: Options, sampled: Sampled, workers: Workers) -> Posterior:
     """The record that every result is computed from."""
     if not is_whole(options, sampled):
         lost = [tau for tau in options.quantiles if tau not in sampled]
         about_lost = f", and none for {listed(lost)}" if lost else ""
-        warn(f"sampling was interrupted; the draws so far are kept{about_lost}")
+        warn(ConvergenceWarning(f"sampling was interrupted; the draws so far are kept{about_lost}"))
+    problem = next(iter(sampled.values())).problem
     symbols = ("beta", "zeta2", "delta2") if problem.design.parts else ("beta", "delta2")
     posterior = Posterior(
         problem=problem,

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_staq import __version__
-from pymc_staq.chains.active_set import ActiveSet
+from pymc_staq.chains.active_set import SPREAD_DRAWS, ActiveSet
 from pymc_staq.chains.chain import Chain, Tick
 from pymc_staq.chains.target import Draws, Target
-from pymc_staq.pilot.runs import is_large
+from pymc_staq.pilot.runs import Run, is_large
 from pymc_staq.pilot.sweeps import LevelPilot
 from pymc_staq.problem.options import Options
 from pymc_staq.problem.problem import Problem
@@ -25,8 +25,20 @@ Groups = dict[str, xr.Dataset]
 
 SWEEPS_OVER_ALL_ROWS = 20
 """The active set does not suit a dispersed start, so a chain first makes this many sweeps over all rows."""
+FAR_WORSE = 5.0
+"""So many standard deviations of the pilot's check loss above its mean, a chain has stuck."""
 TUNING_STAGES = 3
 """After each of these, the active set is widened if too many draws were rejected."""
+
+
+def _fits_far_worse(target: Target, draws: Draws, run: Run) -> bool:
+    """Whether a new chain has stuck below the pilot's fit, as on a flat curve that takes a peak for outliers.
+
+    It then goes on from the pilot. One that has found a better fit stays there, and the verdict shows it.
+    """
+    of_pilot = run.target.losses(run.draws.latest(SPREAD_DRAWS)) / run.target.rows.power.sum()
+    of_chain = target.losses(draws.latest(1)).item() / target.rows.power.sum()
+    return bool(of_chain > of_pilot.mean() + FAR_WORSE * of_pilot.std())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,22 +57,20 @@ class SweepJob:
         return self.options.tune + self.options.draws
 
     def _started_chain(self, target: Target) -> Chain:
-        """Half of the chains start in the slab, and half in the spike."""
+        """Odd chains start from the least-squares fit, and even ones from a flat curve, in the slab or the spike."""
         run = self.pilot.run
         assert run is not None
         rng = self.options.generator(self.tau, self.chain, stream=1 + self.attempt)
-        state = target.start(rng, in_slab=self.chain % 2 == 0)
-        active_set = run.active_set(target)
-        if active_set.active is None:
-            return Chain(active_set, state, rng)
         if is_large(target):
-            # The coefficients start a little farther out than a draw. Their ζ² are as dispersed as ever.
+            # The coefficients start a little farther out than a draw of the pilot.
             picked = rng.choice(len(run.draws.beta), 3, replace=False)
             first, second, third = (run.state(target, index) for index in picked)
-            beta = first.beta + (second.beta - third.beta) / 2
-            return Chain(active_set, state._replace(beta=beta, delta2=first.delta2), rng)
+            return Chain(run.active_set(target), first._replace(beta=first.beta + (second.beta - third.beta) / 2), rng)
+        state = target.fitted_start(rng) if self.chain % 2 else target.start(rng, in_slab=self.chain % 4 == 0)
         first_draws = Chain(ActiveSet.whole(target), state, rng).draw(SWEEPS_OVER_ALL_ROWS)
-        return Chain(active_set, first_draws.state(-1), rng)
+        if _fits_far_worse(target, first_draws, run):
+            return Chain(run.active_set(target), run.state(target, int(rng.integers(run.length))), rng)
+        return Chain(run.active_set(target), first_draws.state(-1), rng)
 
     def _posterior_group(self, target: Target, draws: Draws, seconds: float) -> xr.Dataset:
         """The draws, under the names and dimensions that the PyMC model gives them."""

@@ -13,7 +13,7 @@ from pymc_staq.formula import margins
 from pymc_staq.formula.expression import Expression
 from pymc_staq.formula.parsing import Argument, Call, Formula, parse_formula
 from pymc_staq.support import limits
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, listed, warn
 from pymc_staq.support.spelling import assigned
 
 SURFACE_FUNCTIONS = 4
@@ -77,7 +77,7 @@ def _warn_of_left_out(reasons: dict[str, str]) -> None:
     listing = ", ".join(entries[:_MOST_LISTED])
     if len(entries) > _MOST_LISTED:
         listing += f" and {len(entries) - _MOST_LISTED} more"
-    warn(f"'.' leaves out {listing}; to say so yourself, end the formula with '- name' for each")
+    warn(DataWarning(f"'.' leaves out {listing}; to say so yourself, end the formula with '- name' for each"))
 
 
 def _mostly_empty(frame: pd.DataFrame, free: list[str], formula: Formula) -> dict[str, str]:
@@ -118,7 +118,11 @@ def _term_kinds(formula: Formula, data: pd.DataFrame, reserved: list[str], keeps
         _warn_of_left_out(left_out)
     doubtful = [name for name, kind in kinds.items() if kind == "fct" and _may_be_measured(rows[name].dropna())]
     if doubtful:
-        warn(f"'.' takes {listed(doubtful)} as factors, since their numbers are text; or write s() or fct() for each")
+        warn(
+            DataWarning(
+                f"'.' takes {listed(doubtful)} as factors, since their numbers are text; or write s() or fct() for each"
+            )
+        )
     return kinds
 
 
@@ -196,7 +200,11 @@ def _surfaces(wildcard: Call, kinds: dict[str, str], formula: Formula, data: pd.
         )
     named = {argument.label for argument in margins.named_by(formula, "s", "lin")}
     if n_pairs == 0 and len(named) + n_columns > 1:
-        warn(f"{wildcard.text} adds nothing, since '.' leaves out the columns that other terms name; write te(a, b)")
+        warn(
+            DataWarning(
+                f"{wildcard.text} adds nothing, since '.' leaves out the columns that other terms name; write te(a, b)"
+            )
+        )
 
     offered = [(pair, {"k": SURFACE_FUNCTIONS} | options) for pair in combinations(numeric, 2)]
     offered += [(pair, options) for pair in product(numeric, factors) if _can_interact(*pair, data)]

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_staq.internals import of_pytensor
 from pymc_staq.model.declared import Predictor, current, mark_of
 from pymc_staq.model.laws import MixingRV
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import ModelWarning, listed, warn
 
 _LATENT_SHARE = 0.5
 """A variable with this many entries for each row is taken for a part of the rows, and not for a parameter."""
@@ -22,9 +22,12 @@ def warn_if_rebuilt(variable: TensorVariable) -> None:
     """Warn if a variable that belongs to none of the model's blocks is our w. Its block has then been taken apart."""
     if variable.owner is not None and isinstance(variable.owner.op, MixingRV):
         warn(
-            "this model was rebuilt, as by freeze_dims_and_data, freeze_model or pm.do, so pymc-staq's steps no longer "
-            f"know its variables. PyMC's own get {variable.name!r} and the spike and slab, and will barely move; "
-            "sample the model as it was declared, or declare predictor and ALDMixture with marginal=True"
+            ModelWarning(
+                "this model was rebuilt, as by freeze_dims_and_data, freeze_model or pm.do, so pymc-staq's "
+                "steps no longer "
+                f"know its variables. PyMC's own get {variable.name!r} and the spike and slab, and will barely move; "
+                "sample the model as it was declared, or declare predictor and ALDMixture with marginal=True"
+            )
         )
 
 
@@ -49,8 +52,11 @@ def warn_of_tempered_latents(
                 latent.append(rv.name)
     if latent:
         warn(
-            f"the quantile has a latent value for single rows in {listed(latent)}, as a covariate with measurement "
-            "error has. Tempering the likelihood is not valid there, and biases the coefficients; use learning_rate=1"
+            ModelWarning(
+                f"the quantile has a latent value for single rows in {listed(latent)}, as a covariate with measurement "
+                "error has. Tempering the likelihood is not valid there, and biases the coefficients; use "
+                "learning_rate=1"
+            )
         )
 
 
@@ -66,8 +72,12 @@ def warn_of_default_unit(model: pm.Model, predictor: Predictor) -> None:
         # After log(y) ~ ..., the left side is on the predictor's scale, and its spread is a fair unit.
         if are_counts or np.array_equal(current(model.rvs_to_values[observed]), problem.y):
             warn(
-                f"the predictor {problem.formula!r} reaches {observed.name!r} through a link function, but its prior "
-                f"counts effects in the units of {problem.response!r}, so its inclusion probabilities mislead; give "
-                "predictor a unit on the link's scale, such as unit=1 for a log or a logit"
+                ModelWarning(
+                    f"the predictor {problem.formula!r} reaches {observed.name!r} through a link function, "
+                    "but its prior "
+                    f"counts effects in the units of {problem.response!r}, so its inclusion probabilities "
+                    "mislead; give "
+                    "predictor a unit on the link's scale, such as unit=1 for a log or a logit"
+                )
             )
             return

@@ -116,6 +116,12 @@ class Correlation:
             result += convolved[..., line.cells] - by_lag[0] * v
         return result
 
+    def added_variance(self, rows: np.ndarray, loadings: np.ndarray) -> float:
+        """What dependence adds to the variance of the sum of these `rows`' signs times their `loadings`."""
+        v = np.zeros(len(self.layers[0][0].cells))
+        v[rows] = loadings
+        return max(float(v @ self.excess(v)), 0.0)
+
     @property
     def last_lag(self) -> int:
         return max(int(np.flatnonzero(by_lag).max(initial=0)) for _, by_lag in self.layers) // self.cells_in_a_step

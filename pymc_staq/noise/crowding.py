@@ -7,7 +7,9 @@ the posterior spreads, and a far quantile drifts outward by several standard dev
 """
 
 import numpy as np
+from scipy import special
 
+from pymc_staq.noise.learning_rate import density_and_rate
 from pymc_staq.support import robust
 from pymc_staq.support.loss import check_loss
 
@@ -26,3 +28,13 @@ def crowding(residual: np.ndarray, power: np.ndarray, tau: float, delta2: float,
     of_draws = (shape + power.sum()) / delta2 - rate
     of_mean = power @ check_loss(residual - robust.quantile(residual, tau, power), tau)
     return of_draws / of_mean if of_mean > 0 else 1.0
+
+
+def aim_and_loss(residual: np.ndarray, weights: np.ndarray, tau: float, spread: float) -> tuple[float, float]:
+    """The aim for κδ², and the mean check loss, from the median's `residual`. `spread` is the response's.
+
+    The few rows near a far quantile often understate f, so it counts as at least that of normal noise.
+    """
+    density, learning_rate = density_and_rate(residual, weights, tau, spread)
+    normal_density = np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi) / robust.spread(residual, weights)
+    return max(density, normal_density) / (tau * (1 - tau)), learning_rate * tau * (1 - tau) / density

@@ -25,9 +25,7 @@ LEAST_EIGENVALUE = 1e-8
 
 def _corrected_columns(packed: Packed) -> np.ndarray:
     """All of the design's columns, but for those of a large banded part."""
-    banded = packed.layout.banded
-    if packed.field is not None:
-        banded = banded[:-1]  # The kernels hold one more value than the field has coefficients.
+    banded = packed.banded_columns
     is_large = len(banded) > min(MOST_LEVELS * packed.layout.group_size, MOST_BANDED)
     return np.delete(np.arange(packed.size), banded if is_large else [])
 

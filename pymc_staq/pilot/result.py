@@ -29,7 +29,7 @@ class Dependence:
     def of(cls, estimated: Correlation, weights: np.ndarray, directions: int) -> "Dependence":
         """The effective rows are as many independent ones as would give an intercept the same variance."""
         rows = weights.sum()
-        added_variance = max(weights @ estimated.excess(weights), 0.0)
+        added_variance = estimated.added_variance(np.arange(len(weights)), weights)
         by_lag = np.append(estimated.within.correlation, np.nan)
         return cls(
             effective_rows=float(rows**2 / (rows + added_variance)),
@@ -51,9 +51,11 @@ class Borrowed:
     roots: tuple[np.ndarray, ...] = ()
     """S is one of these symmetric matrices within the part at each of those positions, and elsewhere the identity."""
     inherited: np.ndarray | None = None
-    """Under ``relative_to``: draws of the reference's error that carries over, in the design's coefficients."""
+    """Where parts are centred on a reference level's fit: draws of its error that carries over, as the design's β."""
     inherited_variance: np.ndarray | None = None
-    """The reference's mean ζ² of each part."""
+    """The reference's mean ζ² of each such part, and zero for the others."""
+    inherited_inclusion: np.ndarray | None = None
+    """The median's inclusion probabilities of the group effects that are centred on it, and zero for other parts."""
 
     def _times(self, problem: Problem, b: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
         result = b.copy()
@@ -90,12 +92,13 @@ class Borrowed:
     def suits(self, problem: Problem) -> bool:
         """Whether the arrays have that problem's shapes."""
         size = problem.design.size
+        by_part = (self.inherited_variance, self.inherited_inclusion)
         part_shapes = {index: (placed.part.size,) * 2 for index, placed in enumerate(problem.design.parts)}
         return (
             [root.shape for root in self.roots] == [part_shapes.get(index) for index in self.rooted_parts]
             and all(a.shape == b.shape for a, b in zip(self.priors, problem.priors, strict=True))
             and (self.inherited is None or self.inherited.shape[1:] == (size,))
-            and (self.inherited_variance is None or self.inherited_variance.shape == problem.priors.a.shape)
+            and all(values is None or values.shape == problem.priors.a.shape for values in by_part)
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_staq.noise import sandwich
 from pymc_staq.noise.copula import Copula
-from pymc_staq.noise.crowding import CROWDED, crowding
+from pymc_staq.noise.crowding import CROWDED, aim_and_loss, crowding
 from pymc_staq.noise.learning_rate import density_and_rate
 from pymc_staq.noise.scale import NoiseScale, evened
 from pymc_staq.pilot.result import Borrowed, Dependence, PilotResult
@@ -34,6 +34,9 @@ class Settled(NamedTuple):
     trial: Trial
     copula: Copula | None
     """The model of the dependence between rows, if they have times or clusters."""
+
+    def with_borrowed(self, borrowed: Borrowed) -> "Settled":
+        return self._replace(result=replace(self.result, borrowed=borrowed))
 
 
 def _uncensored_weights(subject: Subject, trial: Trial) -> np.ndarray:
@@ -108,12 +111,11 @@ def _uncrowded(subject: Subject, tau: float, median: Trial, used: PilotResult, t
     `median`'s residuals, since this level's own have drifted.
     """
     rng = pilot_generator(tau, stream=3)
-    density, least_rate = density_and_rate(evened(median.residual, used.scale), subject.weights, tau, subject.spread)
-    aim = density / (tau * (1 - tau))
+    aim, loss = aim_and_loss(evened(median.residual, used.scale), subject.weights, tau, subject.spread)
     for _ in range(MOST_CROWDED_RUNS):
-        shortfall = 1 - used.learning_rate * trial.delta2 / aim
-        used = replace(used, learning_rate=max(used.learning_rate + shortfall * least_rate, least_rate))
-        if shortfall < CLOSE_ENOUGH:
+        shortfall = aim - used.learning_rate * trial.delta2
+        used = replace(used, learning_rate=used.learning_rate + max(shortfall, 0) * loss)
+        if shortfall < CLOSE_ENOUGH * aim:
             break
         trial = subject.sample(tau, used, FULL_RUN, rng, trial)
     return used.learning_rate, trial

@@ -16,6 +16,8 @@ from pymc_staq.problem.problem import Problem
 
 BURN_IN = 40
 """The sweeps that are dropped after a dispersed start."""
+COMPARED_DRAWS = 10
+"""Two runs are compared by the check loss of so many of their last draws."""
 WARM_BURN_IN = 12
 """The sweeps that are dropped after a start at a similar posterior's draw."""
 GROWTH = 8
@@ -77,11 +79,15 @@ def _draw(chain: Chain, count: int, tick: Tick | None) -> Draws:
 
 
 def _cold_run(target: Target, rng: np.random.Generator, tick: Tick | None) -> Run:
-    """A short run from a dispersed start. On a large table, a run on a sample of the rows gives the start."""
+    """The better of two short runs: from a flat curve, and from the least-squares fit.
+
+    On a large table, a run on a sample of the rows gives the start.
+    """
     if not is_large(target):
-        chain = Chain(ActiveSet.whole(target), target.start(rng, in_slab=True), rng)
-        _draw(chain, BURN_IN, tick)
-        return Run(target, _draw(chain, SPREAD_DRAWS, tick))
+        whole = ActiveSet.whole(target)
+        chains = [Chain(whole, start, rng) for start in (target.start(rng, in_slab=True), target.fitted_start(rng))]
+        losses = [target.losses(_draw(chain, BURN_IN, tick).latest(COMPARED_DRAWS)).mean() for chain in chains]
+        return Run(target, _draw(chains[np.argmin(losses)], SPREAD_DRAWS, tick))
     rows = len(target.rows.y)
     coefficients = len(target.packed.layout.coupled)
     size = max(rows // GROWTH, SAMPLE_ROWS, SAMPLE_ROWS_FOR_A_COEFFICIENT * coefficients)
@@ -139,4 +145,5 @@ def subject_of(problem: Problem, options: Options, tick: Tick | None = None) -> 
         given_learning_rate=options.given_learning_rate,
         sample=sample,
         problem=problem,
+        with_problem=lambda other: subject_of(other, options, tick),
     )

@@ -14,7 +14,7 @@ from pymc_staq.pilot.runs import subject_of
 from pymc_staq.pilot.trial import Subject, Trial
 from pymc_staq.problem.design_priors import design_priors, supports
 from pymc_staq.problem.options import Options
-from pymc_staq.problem.prior import NBPSS, slab_probability
+from pymc_staq.problem.prior import NBPSS, SELECTED, inclusion_of
 from pymc_staq.problem.problem import Problem
 from pymc_staq.support import robust
 from pymc_staq.support.loss import check_loss
@@ -36,7 +36,6 @@ HARMLESS_RISE = 0.003
 """The share by which the scale may clearly raise the median's plain check loss."""
 RUN_FOR_SCALE = 100
 """The number of draws in the last run of the scale's own fit."""
-SELECTED = 0.5
 CLEARLY_SELECTED = 0.9
 """Dependent rows get a scale only if some part passes this. They say so little about a slow covariate that its
 inclusion probability stays near the prior's, and among many parts one would pass a half by chance."""
@@ -122,8 +121,8 @@ def _label(placed: PlacedPart) -> str:
 def _varying_terms(of_sizes: Problem, zeta2: np.ndarray) -> tuple[tuple[str, ...], frozenset[str]]:
     """The labels of the terms that are selected or always in, and the data's columns that they read."""
     priors = of_sizes.priors
-    inclusion = slab_probability(zeta2, priors.a, priors.b, priors.r, priors.a0 / priors.b0).mean(axis=0)
-    is_in = (inclusion > SELECTED) | ~priors.selected
+    inclusion = inclusion_of(priors, zeta2)
+    is_in = inclusion > SELECTED
     if of_sizes.structure and priors.selected.all() and not (inclusion > CLEARLY_SELECTED).any():
         is_in[:] = False
     parts = [placed for placed, chosen in zip(of_sizes.design.parts, is_in, strict=True) if chosen]

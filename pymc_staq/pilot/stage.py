@@ -1,9 +1,9 @@
-"""The pilot, in its order: the median, the noise scale, the reference level, and then each level.
+"""The pilot, in its order: the median and the knots, the noise scale, the reference level, and then each level.
 
 Its seeds are fixed, so all samplers and seeds share one posterior, and no level depends on which others are asked for.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -11,18 +11,30 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_staq.chains.chain import Tick
-from pymc_staq.noise.scale import NoiseScale
-from pymc_staq.pilot import borrowing
+from pymc_staq.noise.scale import NoiseScale, evened
+from pymc_staq.pilot import borrowing, centring
+from pymc_staq.pilot.knots import with_missed_features
 from pymc_staq.pilot.result import Borrowed
 from pymc_staq.pilot.rounds import Settled, settle_afresh, settle_from
 from pymc_staq.pilot.scale import settle_scale
 from pymc_staq.pilot.trial import Subject
 from pymc_staq.problem.options import Options
+from pymc_staq.problem.prior import inclusion_of
 from pymc_staq.problem.problem import Problem
 from pymc_staq.support import robust
 from pymc_staq.support.threads import one_blas_thread
+from pymc_staq.terms.features import has_room
+
+MOST_ROUNDS_OF_KNOTS = 6
 
 LevelTasks = Mapping[float, Callable[[], Settled]]
+
+
+class Outcome(NamedTuple):
+    """The problem with any knots that the pilot has added, and what it has settled for each level."""
+
+    problem: Problem | None
+    levels: dict[float, Settled]
 
 
 class Centre(NamedTuple):
@@ -33,22 +45,37 @@ class Centre(NamedTuple):
     """Draws of the noise scale as coefficients of the design, if it was estimated and varies."""
 
 
-def _borrows(problem: Problem | None, options: Options) -> bool:
-    return problem is not None and bool(options.borrow) and any(map(borrowing.is_curved, problem.design.parts))
-
-
 def needs_runs(problem: Problem, options: Options) -> bool:
     """Whether anything in the posterior is left for a pilot to estimate."""
-    estimates_rate = options.given_learning_rate is None
-    estimates_scale = options.noise_scale != "constant"
+    parts = problem.design.parts
+    can_borrow = any(borrowing.is_curved(placed) or placed.term.has_random_groups for placed in parts)
     return bool(
-        estimates_rate or estimates_scale or problem.structure or options.relative_to or _borrows(problem, options)
+        options.given_learning_rate is None
+        or options.noise_scale != "constant"
+        or options.relative_to
+        or (options.borrow and can_borrow)
+        or problem.structure
+        or any(map(has_room, problem.design.terms))
     )
 
 
-def _settle_centre(subject: Subject, options: Options, given_scale: NoiseScale | None, tick: Tick | None) -> Centre:
-    """Fit the median, estimate the noise scale round it, and fit it again under that scale."""
+def _settle_knots(subject: Subject, given_scale: NoiseScale | None) -> tuple[Subject, Settled]:
+    """Fit the median, and again with more knots for as long as its residuals ask for them."""
     median = settle_afresh(subject, 0.5, given_scale)
+    for _ in range(MOST_ROUNDS_OF_KNOTS):
+        if subject.problem is None or subject.with_problem is None:
+            break
+        correlation = None if median.copula is None else median.copula.signs(0.5)
+        refined = with_missed_features(subject.problem, evened(median.trial.residual, given_scale), correlation)
+        if refined is None:
+            break
+        subject = subject.with_problem(refined)
+        median = settle_afresh(subject, 0.5, given_scale)
+    return subject, median
+
+
+def _settle_centre(subject: Subject, options: Options, median: Settled, tick: Tick | None) -> Centre:
+    """Estimate the noise scale round the median, and fit the median again under that scale."""
     if subject.problem is None or options.noise_scale == "constant":
         return Centre(median, None)
     median, scale_fit = settle_scale(subject, median, tick)
@@ -74,25 +101,42 @@ def _prior_of_level(subject: Subject, options: Options, centre: Centre, tau: flo
     return borrowing.borrow_curves(problem, median.trial.beta, shift, favours_median=bool(options.borrow))
 
 
+def _settle_centred(
+    subject: Subject, tau: float, median: Settled, prior: Borrowed | None, reference: Settled, parts: Sequence[int]
+) -> Settled:
+    """Fit a level with some `parts` centred on the `reference`'s fit, whose uncertainty it then inherits."""
+    problem = subject.problem
+    assert problem is not None
+    level = settle_from(
+        subject, tau, median, median.result.scale, centring.centred_on(problem, prior, reference, parts)
+    )
+    return level.with_borrowed(centring.inherit(problem, tau, level, reference, parts))
+
+
 def _settle_level(subject: Subject, options: Options, centre: Centre, tau: float) -> Settled:
+    """Fit a level, with its group effects centred on the median's."""
     median = centre.median
     if tau == 0.5:
         return median
-    return settle_from(subject, tau, median, median.result.scale, _prior_of_level(subject, options, centre, tau, 0.5))
+    problem = subject.problem
+    prior = _prior_of_level(subject, options, centre, tau, origin=0.5)
+    groups = centring.lasting_groups(problem, median, tau) if problem is not None and options.borrow else []
+    if problem is None or not groups:
+        return settle_from(subject, tau, median, median.result.scale, prior)
+    level = _settle_centred(subject, tau, median, prior, median, groups)
+    inclusion = np.zeros(len(problem.design.parts))
+    inclusion[groups] = inclusion_of(problem.priors, median.trial.zeta2)[groups]
+    assert level.result.borrowed is not None
+    return level.with_borrowed(replace(level.result.borrowed, inherited_inclusion=inclusion))
 
 
 def _settle_departure(subject: Subject, options: Options, centre: Centre, reference: Settled, tau: float) -> Settled:
     """Fit a level as the `reference` level plus a selected departure."""
-    problem = subject.problem
-    assert problem is not None and options.relative_to is not None
+    assert subject.problem is not None and options.relative_to is not None
     if tau == options.relative_to:
         return reference
     prior = _prior_of_level(subject, options, centre, tau, origin=options.relative_to)
-    borrowed = borrowing.centred_on(problem, prior, reference.trial.beta)
-    level = settle_from(subject, tau, centre.median, centre.median.result.scale, borrowed)
-    return level._replace(
-        result=replace(level.result, borrowed=borrowing.inherit(problem, tau, level, reference.trial))
-    )
+    return _settle_centred(subject, tau, centre.median, prior, reference, range(len(subject.problem.design.parts)))
 
 
 def _in_turn(tasks: LevelTasks) -> dict[float, Settled]:
@@ -107,7 +151,7 @@ def run_pilot(
     given_scale: NoiseScale | None = None,
     tick: Tick | None = None,
     run_levels: Callable[[LevelTasks], dict[float, Settled]] = _in_turn,
-) -> dict[float, Settled]:
+) -> Outcome:
     """Settle all that each level's posterior still lacks.
 
     Parameters
@@ -118,8 +162,9 @@ def run_pilot(
         Runs the levels' tasks, which may run side by side.
     """
     with one_blas_thread:
-        centre = _settle_centre(subject, options, given_scale, tick)
+        subject, median = _settle_knots(subject, given_scale)
+        centre = _settle_centre(subject, options, median, tick)
         settle = partial(_settle_level, subject, options, centre)
         if options.relative_to is not None:
             settle = partial(_settle_departure, subject, options, centre, settle(options.relative_to))
-        return run_levels({tau: partial(settle, tau) for tau in levels})
+        return Outcome(subject.problem, run_levels({tau: partial(settle, tau) for tau in levels}))

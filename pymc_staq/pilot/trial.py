@@ -1,5 +1,6 @@
 """What the pilot knows of a response, and what it needs of a short run, whichever sampler makes it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -77,6 +78,8 @@ class Subject:
     sample: Sampler
     problem: Problem | None = None
     """The formula's terms, from which a noise scale and borrowed shapes are made. None if there is no one formula."""
+    with_problem: Callable[[Problem], "Subject"] | None = None
+    """Makes the subject anew for a problem with more knots."""
 
     @cached_property
     def copula_estimator(self) -> CopulaEstimator:

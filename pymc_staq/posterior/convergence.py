@@ -29,7 +29,12 @@ class Convergence(NamedTuple):
     """Whether no diagnostic has failed, and the sentences that tell the user if the fit has converged."""
 
     passed: bool
-    verdict: str
+    detail: str
+    advice: str = ""
+
+    @property
+    def verdict(self) -> str:
+        return f"{self.detail}. {self.advice}".rstrip()
 
 
 def diagnose(draws: np.ndarray, labels: Sequence[str], *, tail: bool = False) -> pd.DataFrame:
@@ -134,8 +139,8 @@ def _worst_figures(table: pd.DataFrame) -> str:
 
 NOT_MCMC = Convergence(
     passed=False,
-    verdict="There is no verdict on convergence, since these draws are not known to be Markov chains. R-hat and ESS "
-    "cannot tell how far draws from pm.fit or pm.sample_smc are from the posterior.",
+    detail="There is no verdict on convergence, since these draws are not known to be Markov chains",
+    advice="R-hat and ESS cannot tell how far draws from pm.fit or pm.sample_smc are from the posterior.",
 )
 
 
@@ -172,8 +177,12 @@ def judge(tables: Mapping[float, pd.DataFrame], divergences: int, sampler: str) 
         figures += f"; NUTS diverged {divergences} times"
     has_passed = passes(table) and not divergences
     if table["r_hat"].isna().all() and (has_passed or sampler == "custom"):
-        return Convergence(passed=has_passed, verdict=f"One chain alone gives no verdict on convergence: {figures}.")
+        return Convergence(
+            passed=has_passed,
+            detail=f"One chain alone gives no verdict on convergence: {figures}",
+            advice="" if has_passed else "Run several.",
+        )
     if has_passed:
-        return Convergence(passed=True, verdict=f"The fit has converged: {figures}.")
+        return Convergence(passed=True, detail=f"The fit has converged: {figures}")
     advice = f"To reach an ESS of {LEAST_ESS} and an R-hat of {LARGEST_RHAT}, {_advice(sampler)}."
-    return Convergence(passed=False, verdict=f"The fit has not converged: {figures}. {advice}")
+    return Convergence(passed=False, detail=f"The fit has not converged: {figures}", advice=advice)

@@ -70,9 +70,9 @@ class Posterior:
         ties = self.problem.ties
         return len(self.problem.y) if ties is None else ties.rows
 
-    def with_warnings(self, messages: Sequence[str]) -> "Posterior":
+    def with_warnings(self, said: Sequence[Warning]) -> "Posterior":
         """The same fit, which records these warnings."""
-        result = replace(self, warnings=tuple(dict.fromkeys(messages)))
+        result = replace(self, warnings=tuple(dict.fromkeys(map(str, said))))
         result.cache.update(self.cache)
         return result
 
@@ -158,7 +158,8 @@ class Posterior:
     def group_variances(self, tau: float) -> np.ndarray:
         """The variance of a coefficient that no row has informed, as pooled draw × part.
 
-        It is ζ². Under `relative_to` that is only the departure's variance, so the reference level's is added.
+        It is ζ². For a part that is centred on another level's fit that is only the departure's, so the other's is
+        added.
         """
         zeta2 = self.pooled(tau, "zeta2")
         borrowed = self.pilot_at(tau).borrowed
@@ -177,6 +178,14 @@ class Posterior:
         priors = self.problem.priors if borrowed is None else borrowed.priors
         prior_odds = priors.a0 / priors.b0
         return slab_probability(self.pooled(tau, "zeta2"), priors.a, priors.b, priors.r, prior_odds)
+
+    def inclusion(self, tau: float) -> np.ndarray:
+        """Each part's inclusion probability. Group effects that are centred on the median's are in if those are."""
+        own = self.remembered((tau, "inclusion"), lambda: self.slab_chances(tau).mean(axis=0))
+        borrowed = self.pilot_at(tau).borrowed
+        if borrowed is None or borrowed.inherited_inclusion is None:
+            return own
+        return np.maximum(own, borrowed.inherited_inclusion)
 
     def diagnostics(self, tau: float) -> pd.DataFrame:
         """A level's table of R-hat and ESS."""

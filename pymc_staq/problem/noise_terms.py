@@ -59,4 +59,4 @@ def build_designs(formula: Formula, noise: Formula | None, training: Training) -
     for_noise = {name: graph for name, graph in graphs.items() if name in _fields(noise)}
     design = build_design(formula, replace(training, neighbours=for_quantile))
     with _naming_the_argument():
-        return design, build_design(noise, replace(training, neighbours=for_noise))
+        return design, build_design(noise, replace(training, neighbours=for_noise, has_pilot=False))

@@ -90,6 +90,11 @@ class Packed:
         """The number of the model's coefficients, without z. A field has one fewer than it has regions."""
         return self._kernel_size if self.field is None else self._kernel_size - 1
 
+    @property
+    def banded_columns(self) -> np.ndarray:
+        """The model's coefficients that are in the banded part."""
+        return self.layout.banded if self.field is None else self.layout.banded[:-1]
+
     def for_sweeps(self, rows: np.ndarray | None = None) -> Layout:
         """Return the complete layout of some rows, or of all."""
         basis = self.layout.basis if rows is None else take(self.layout.basis, rows)
@@ -198,10 +203,12 @@ class Packed:
             strips.append(scores[:, columns])
         return np.vstack(strips)
 
-    def least_squares(self, values: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def least_squares(
+        self, values: np.ndarray, weights: np.ndarray, columns: np.ndarray, ridge: float = RIDGE
+    ) -> np.ndarray:
         """Return the weighted least-squares coefficients of `values` on some columns, with zeros for the others."""
         gram = self.quadratic(lambda x: weights * x, columns)
-        gram[np.diag_indices_from(gram)] += RIDGE * (gram.diagonal() + gram.diagonal().mean())
+        gram[np.diag_indices_from(gram)] += ridge * gram.diagonal() + RIDGE * gram.diagonal().mean()
         coefficients = np.zeros((*values.shape[:-1], self.size))
         coefficients[..., columns] = np.linalg.solve(gram, self.scores(weights * values)[..., columns].T).T
         return coefficients

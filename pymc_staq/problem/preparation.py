@@ -15,7 +15,7 @@ from pymc_staq.problem.problem import Problem, structure_of
 from pymc_staq.problem.ties import jitter_ties
 from pymc_staq.problem.weights import frequencies, scaled_for_sampling
 from pymc_staq.support import robust
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import assigned
 from pymc_staq.support.threads import one_blas_thread
 from pymc_staq.terms.building import Training
@@ -47,7 +47,7 @@ def _complete_rows(frame: pd.DataFrame, always_needed: list[str], options: Optio
     )
     if incomplete.all():
         raise ValueError(f"every row has a missing value ({counts}){advice}")
-    warn(f"dropped {incomplete.sum()} of {len(frame)} rows with missing values ({counts}){advice}")
+    warn(DataWarning(f"dropped {incomplete.sum()} of {len(frame)} rows with missing values ({counts}){advice}"))
     return frame[~incomplete]
 
 
@@ -99,7 +99,13 @@ def _response(formula: Formula, frame: pd.DataFrame, weights: np.ndarray) -> np.
 
 
 def prepare(
-    formula: str, data: pd.DataFrame, options: Options, *, drop: bool = True, reserved: Sequence[str] = ()
+    formula: str,
+    data: pd.DataFrame,
+    options: Options,
+    *,
+    drop: bool = True,
+    has_pilot: bool = True,
+    reserved: Sequence[str] = (),
 ) -> Problem:
     """Check the table, build the design, jitter any heavy ties, and elicit the priors.
 
@@ -107,6 +113,8 @@ def prepare(
     ----------
     drop
         Whether rows with a missing value or a weight of zero may be left out. If not, they are refused.
+    has_pilot
+        Whether a pilot may still change the design.
     reserved
         Columns that a dot in the formula does not stand for, besides those that `options` name.
     """
@@ -121,7 +129,12 @@ def prepare(
 
     with one_blas_thread:
         training = Training(
-            frame, weights, options.is_paper, options.neighbours or {}, keeps_missing=options.keeps_missing
+            frame,
+            weights,
+            options.is_paper,
+            options.neighbours or {},
+            keeps_missing=options.keeps_missing,
+            has_pilot=has_pilot,
         )
         design, noise_design = build_designs(parsed, noise, training)
         nbpss = tuple(settings_by_part(options.prior, design))

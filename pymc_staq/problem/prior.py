@@ -22,6 +22,10 @@ from numbers import Real
 import numpy as np
 from scipy import optimize, sparse, special
 
+from pymc_staq.kernels.records import Priors
+
+SELECTED = 0.5
+"""A part is selected from this inclusion probability on."""
 SOBOL_POINTS = 2048
 """The simulated coefficient vectors of one elicitation. A Sobol sequence is balanced at a power of two."""
 POOLED = 4
@@ -139,3 +143,9 @@ def slab_probability(zeta2: np.ndarray, a: np.ndarray, b: np.ndarray, r: np.ndar
     t = zeta2 / (2 * b)
     log_odds = np.log(odds) + 0.5 * np.log(r) + (a + 0.5) * (np.log1p(t / r) - np.log1p(t))
     return special.expit(log_odds)
+
+
+def inclusion_of(priors: Priors, zeta2: np.ndarray) -> np.ndarray:
+    """Return the inclusion probabilities, from ζ² as draw × part. A part that is always in has 1."""
+    chances = slab_probability(zeta2, priors.a, priors.b, priors.r, priors.a0 / priors.b0)
+    return np.where(priors.selected, chances.mean(axis=0), 1.0)

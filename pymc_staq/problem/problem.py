@@ -1,19 +1,20 @@
 """What all of a fit's levels and chains share: the rows, the design and the priors."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pymc_staq.kernels.records import Priors
-from pymc_staq.problem.design_priors import supports
+from pymc_staq.problem.design_priors import elicited, supports
 from pymc_staq.problem.packed import Packed
 from pymc_staq.problem.packing import pack
 from pymc_staq.problem.prior import NBPSS
 from pymc_staq.problem.structure import Structure
 from pymc_staq.problem.ties import Ties
+from pymc_staq.terms.base import Term
 from pymc_staq.terms.covariates import Values
 from pymc_staq.terms.design import Design
 
@@ -89,6 +90,24 @@ class Problem:
     def packed(self) -> Packed:
         """The design as the kernels read it."""
         return pack((term, self.frame) for term in self.design.terms)
+
+    def with_terms(self, changed: Mapping[int, Term]) -> "Problem":
+        """The problem with other terms at some positions. They have the same parts, whose priors are elicited again."""
+        design = Design(tuple(changed.get(index, term) for index, term in enumerate(self.design.terms)))
+        parts = [index for index, placed in enumerate(design.parts) if placed.term in changed.values()]
+        # Only the always-in coefficients, which come first, have a prior mean and precision.
+        always_in = design.terms[0].size
+        mean = np.pad(self.priors.mean[:always_in], (0, design.size - always_in))
+        precision = np.pad(self.priors.precision[:always_in], (0, design.size - always_in))
+        problem = replace(self, design=design, priors=self.priors._replace(mean=mean, precision=precision))
+        return replace(problem, priors=problem.elicited_again(parts, self.support))
+
+    def elicited_again(self, parts: Sequence[int], support: Mapping[int, Values]) -> Priors:
+        """The priors with b and r of some `parts` elicited for the present design, over the points `support`."""
+        b = self.priors.b.copy()
+        r = self.priors.r.copy()
+        b[parts], r[parts] = elicited(self.design, support, self.nbpss, self.unit, parts)
+        return self.priors._replace(b=b, r=r)
 
     def release_packed(self) -> None:
         """Free the largest arrays. They are built again if a model needs them."""

@@ -41,5 +41,10 @@ class Structure:
             codes = None
         return cls(time=instants, cluster=codes, has_clock=time is not None and columns.has_clock(time))
 
+    def take(self, rows: np.ndarray) -> "Structure":
+        """The same for some of the rows."""
+        time, cluster = (None if values is None else values[rows] for values in (self.time, self.cluster))
+        return Structure(time, cluster, self.has_clock)
+
     def __bool__(self) -> bool:
         return self.time is not None or self.cluster is not None

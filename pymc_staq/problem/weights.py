@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.data import columns
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import assigned
 
 WHOLE = 1e-6
@@ -33,9 +33,11 @@ def frequencies(column: pd.Series) -> np.ndarray:
         value = u[fractional][0]
         row = column.index[fractional][0]
         warn(
-            f"the weights {column.name!r} are not whole numbers ({value:g} in row {row}), but count as "
-            f"frequencies: the bands are those of {u.sum():,.0f} rows. Pass survey weights as "
-            f"{assigned('sampling_weights')}"
+            DataWarning(
+                f"the weights {column.name!r} are not whole numbers ({value:g} in row {row}), but count as "
+                f"frequencies: the bands are those of {u.sum():,.0f} rows. Pass survey weights as "
+                f"{assigned('sampling_weights')}"
+            )
         )
     return u
 

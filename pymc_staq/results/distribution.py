@@ -15,7 +15,7 @@ from pymc_staq.results.plots import fan
 from pymc_staq.results.quantiles.rows import CELLS
 from pymc_staq.support import checks
 from pymc_staq.support.loss import check_loss
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import spelled
 
 if TYPE_CHECKING:
@@ -203,7 +203,7 @@ class Distribution:
             raise ValueError(f"{spelled('allowed')} must be a number of rows, zero or more, not {allowed!r}")
         group, labels = self._groups(by)
         if left_out := len(self._index) - len(self._complete):
-            warn(f"{left_out:,} of the {len(self._index):,} rows lack a covariate, and are not counted")
+            warn(DataWarning(f"{left_out:,} of the {len(self._index):,} rows lack a covariate, and are not counted"))
         return counts.count_above(
             self._margins,
             self._scores,

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_staq.posterior.following import Following
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results import printing, report
-from pymc_staq.results.checks import dependence, likelihood, trace
+from pymc_staq.results.checks import dependence, findings, likelihood, trace
 from pymc_staq.results.distribution import Distribution
 from pymc_staq.results.forecasts import forecast
 from pymc_staq.results.laws import thresholds
@@ -120,6 +120,23 @@ class Fit:
             )
             for tau in posterior.quantiles
         }
+
+    def check(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Where the fit is off, why, and what to type. It works from the residuals, and never samples.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other rows to check on, with the response. By default the fitted ones.
+
+        Returns
+        -------
+        DataFrame
+            A row for each finding, the gravest first, and none for a sound fit. The columns are ``kind``, ``tau``
+            (NaN for all levels), ``columns`` (a tuple), ``detail`` and ``advice``. The kinds are "convergence",
+            "misfit", "few_rows", "dependence", "interaction", "transform", "negative" and "overlap".
+        """
+        return findings.table(self._posterior, data)
 
     def noise_scale(self, data: pd.DataFrame | None = None) -> pd.Series:
         """How large the noise is at each row, beside the other rows.

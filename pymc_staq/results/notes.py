@@ -2,6 +2,7 @@
 
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.support.messages import listed
+from pymc_staq.terms.spline import Spline
 
 _MOST_COUNTED = 12
 """A note gives the gaps of at most this many columns."""
@@ -15,6 +16,8 @@ def notes(posterior: Posterior) -> list[str]:
         notes.append(scale_note)
     if dependence_note := _dependence_note(posterior):
         notes.append(dependence_note)
+    if knots_note := _knots_note(posterior):
+        notes.append(knots_note)
     if problem.surveyed:
         notes.append(f"Under their sampling weights the rows are worth {problem.weights.sum():,.0f} equal ones.")
     if missing_note := _missing_note(posterior):
@@ -35,6 +38,12 @@ def _scale_note(posterior: Posterior) -> str | None:
     if scale.power < 1:
         note += f" Rows are weighted by its power {scale.power:.1f} alone, since more would fit the noisy ones worse."
     return note
+
+
+def _knots_note(posterior: Posterior) -> str | None:
+    """Name the curves that the pilot gave more knots."""
+    labels = [term.label for term in posterior.problem.design.terms if isinstance(term, Spline) and term.features]
+    return f"Knots were added where {listed(labels)} showed a step or a sharp bend." if labels else None
 
 
 def _missing_note(posterior: Posterior) -> str | None:

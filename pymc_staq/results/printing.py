@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_staq.posterior.state import Posterior
+from pymc_staq.results.checks.findings import findings
 from pymc_staq.results.notes import notes
 from pymc_staq.results.questions import estimates, importance
 from pymc_staq.results.questions.estimates import SELECTED
@@ -48,6 +49,12 @@ def _heading(posterior: Posterior) -> list[str]:
         f"{posterior.row_count:,} rows; {posterior.sampler} sampler; learning rate {rates}",
         *notes(posterior),
     ]
+
+
+def _findings(posterior: Posterior) -> list[str]:
+    found = findings(posterior)
+    lines = [f"- {finding.kind}: {finding.text.rstrip('.')}." for finding in found]
+    return ["Findings, the gravest first:", *lines] if found else []
 
 
 def _rows_to_show(posterior: Posterior, inclusion: pd.DataFrame) -> int:
@@ -120,8 +127,9 @@ def text(posterior: Posterior) -> str:
     table = report.table.map(_marked) if report.is_inclusion else report.table
     if report.sizes is not None:
         table = pd.concat([table, report.sizes], axis=1).rename_axis(columns="tau")
-    lines = [*report.heading, "", f"{report.caption}:", table.to_string(max_rows=MOST_ROWS), "", *report.closing]
-    return "\n".join(lines)
+    found = _findings(posterior)
+    blocks = [report.heading, found, [f"{report.caption}:", table.to_string(max_rows=MOST_ROWS)], report.closing]
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines)
 
 
 def _escaped(value: object) -> str:
@@ -168,5 +176,6 @@ def html(posterior: Posterior) -> str:
     # Only a table of coefficients can still be too long: the inclusion table has been cut already.
     if len(report.table) > MOST_ROWS:
         closing = [f"{spelled('summary()')} has {len(report.table) - MOST_ROWS} more.", *closing]
-    content = _paragraph(report.heading) + _html_table(report) + _paragraph(closing)
+    opening = "".join(_paragraph(lines) for lines in (report.heading, _findings(posterior)) if lines)
+    content = opening + _html_table(report) + _paragraph(closing)
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -18,7 +18,7 @@ from pymc_staq.steps.seven import SEVEN
 from pymc_staq.steps.sweeper import Sweeper, SweeperState
 from pymc_staq.steps.system import CompileOptions, System
 from pymc_staq.support import checks
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import ModelWarning, listed, warn
 
 LEAST_SWEEPS = 5
 MOST_SWEEPS = 25
@@ -155,6 +155,8 @@ def _warn_of_slow_mixing(conjugacy: Conjugacy, not_swept: set[TensorVariable]) -
     ]
     if slow:
         warn(
-            f"another sampler holds a variable that the collapsed sweep integrates out, so {listed(slow)} is "
-            "drawn by the paper's seven steps; they mix slowly, so check R-hat and ESS"
+            ModelWarning(
+                f"another sampler holds a variable that the collapsed sweep integrates out, so {listed(slow)} is "
+                "drawn by the paper's seven steps; they mix slowly, so check R-hat and ESS"
+            )
         )

@@ -34,7 +34,7 @@ from pymc_staq.problem.problem import Problem
 from pymc_staq.problem.ties import Ties
 from pymc_staq.storage import labels, zones
 from pymc_staq.storage.migration import BorrowedByVectors
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, listed, warn
 from pymc_staq.terms.base import Part
 from pymc_staq.terms.covariates import Factor, Numeric
 from pymc_staq.terms.design import Design
@@ -136,7 +136,7 @@ def _describe_table(table: pd.DataFrame) -> list[Any]:
     lost_types: set[str] = set()
     index = labels.describe_index(table.index, lost_types)
     if lost_types:
-        warn(f"the index has labels of the type {listed(sorted(lost_types))}, which are saved as text")
+        warn(DataWarning(f"the index has labels of the type {listed(sorted(lost_types))}, which are saved as text"))
     # A column's objects are read as levels, which are text already, so they need no warning.
     columns = [labels.describe(column, lost_types=set()) for _, column in table.items()]
     return [index, columns]

@@ -15,7 +15,7 @@ import xarray as xr
 
 from pymc_staq.internals import of_hdf5
 from pymc_staq.storage import labels
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, listed, warn
 
 Remainder = Sequence[dict[str, Any]]
 """Descriptions of the indexes and variables of a dataset that NetCDF cannot hold exactly, such as zoned times."""
@@ -35,7 +35,7 @@ def split(dataset: xr.Dataset) -> tuple[xr.Dataset, Remainder]:
     dataset, indexes = _take_out_indexes(dataset, lost_types)
     dataset, variables = _take_out_variables(dataset, lost_types)
     if lost_types:
-        warn(f"the draws have labels of the type {listed(sorted(lost_types))}, which are saved as text")
+        warn(DataWarning(f"the draws have labels of the type {listed(sorted(lost_types))}, which are saved as text"))
     return _ready_to_write(dataset), [*indexes, *variables]
 
 

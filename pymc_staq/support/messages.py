@@ -1,4 +1,4 @@
-"""Wording shared by errors and warnings."""
+"""The classes of our warnings, and wording that errors and warnings share."""
 
 import difflib
 import inspect
@@ -13,14 +13,31 @@ _LEAST_SIMILARITY = 0.5
 _NOT_THE_USER = frozenset({"pymc_staq", "pymc", "contextlib", "dataclasses", "functools"})
 """This package, and those through which its code is called: by ``pm.sample``, a decorator or a cached property."""
 
-_RECORDERS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("recorders", default=())
+
+class StaqWarning(UserWarning):
+    """The base of all of this package's warnings."""
+
+
+class ConvergenceWarning(StaqWarning):
+    """The chains have not converged, or were cut short."""
+
+
+class DataWarning(StaqWarning):
+    """Something in the input was left out, was changed, or looks wrong."""
+
+
+class ModelWarning(StaqWarning):
+    """The model suits the rows badly, or cannot answer a question well."""
+
+
+_RECORDERS: ContextVar[tuple[tuple[list[StaqWarning], bool], ...]] = ContextVar("recorders", default=())
 """This thread's open `recorded` blocks, from the innermost out."""
 
 
 @contextmanager
-def recorded(shown: bool = True) -> Iterator[list[str]]:
-    """Collect the messages that this thread warns with, whatever the user's filters. Unless `shown`, they stop here."""
-    said: list[str] = []
+def recorded(shown: bool = True) -> Iterator[list[StaqWarning]]:
+    """Collect the warnings that this thread gives, whatever the user's filters. Unless `shown`, they stop here."""
+    said: list[StaqWarning] = []
     token = _RECORDERS.set(((said, shown), *_RECORDERS.get()))
     try:
         yield said
@@ -38,13 +55,19 @@ def _depth_of_user() -> int:
     return depth
 
 
-def warn(message: str) -> None:
+def warn(warning: StaqWarning) -> None:
     """Warn, pointing at the user's line that led here."""
     for said, shown in _RECORDERS.get():
-        said.append(message)
+        said.append(warning)
         if not shown:
             return
-    warnings.warn(message, UserWarning, stacklevel=_depth_of_user())
+    warnings.warn(warning, stacklevel=_depth_of_user())
+
+
+def warn_once_each(said: Iterable[StaqWarning]) -> None:
+    """Give recorded warnings, without repeats."""
+    for warning in {str(warning): warning for warning in said}.values():
+        warn(warning)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import spelled
 from pymc_staq.tables import bounds, typed
 from pymc_staq.tables.archives import ZIP_SIGNATURE, unpacked
@@ -130,7 +130,7 @@ def _read(path: str | os.PathLike[str], options: _Options, *, mark_utc: bool) ->
     except ValueError as error:
         raise ValueError(f"cannot read {str(file)!r}: {error}") from error.__cause__
     if remarks:
-        warn(f"in {str(file)!r}: {'; '.join(remarks)}")
+        warn(DataWarning(f"in {str(file)!r}: {'; '.join(remarks)}"))
     return frame
 
 

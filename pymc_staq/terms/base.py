@@ -93,6 +93,11 @@ class Term(ABC):
         raise NotImplementedError
 
     @property
+    def has_random_groups(self) -> bool:
+        """Whether it has an effect for each level of a factor that ``re`` names, whose levels are a sample."""
+        return any(isinstance(covariate, Factor) and covariate.open for covariate in self.shown)
+
+    @property
     def grouping(self) -> Grouping | None:
         """How its coefficients fall into groups that share no row, if they do and it has no transform."""
         return None

@@ -59,6 +59,8 @@ class Training:
         The same of each covariate whose ``s()`` is constant beyond its range. Its margins in ``te()`` are so too.
     keeps_missing
         Whether `frame` may lack the selected terms' columns, under ``missing="indicator"``.
+    has_pilot
+        Whether a pilot will look at these terms' residuals, as adaptive knots need.
     all_rows
         All fitted rows, if `frame` has only those with the columns of the term that is being built.
     """
@@ -71,6 +73,7 @@ class Training:
     random_groups: frozenset[str] = frozenset()
     clamped: frozenset[str] = frozenset()
     keeps_missing: bool = False
+    has_pilot: bool = False
     all_rows: pd.DataFrame | None = None
 
     def covariate(self, argument: Argument) -> tuple[Covariate, np.ndarray]:

@@ -7,7 +7,7 @@ from pymc_staq.data.columns import numbers
 from pymc_staq.data.sentinels import warn_of_sentinels
 from pymc_staq.formula import margins
 from pymc_staq.formula.parsing import Argument, Formula
-from pymc_staq.support.messages import suggestion, warn
+from pymc_staq.support.messages import ModelWarning, suggestion, warn
 from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.building import Training
@@ -32,7 +32,11 @@ def check_terms(formula: Formula, terms: Sequence[Term], training: Training) -> 
 def warn_of_free_shapes(terms: Sequence[Term]) -> None:
     """For a PyMC model that the user samples: its own draws are not projected, and only a `Fit` of them is."""
     if any(isinstance(term, Spline) and term.direction for term in terms):
-        warn("shape= is imposed on the draws by Fit.from_model; in the PyMC model and its trace, the curve is free")
+        warn(
+            ModelWarning(
+                "shape= is imposed on the draws by Fit.from_model; in the PyMC model and its trace, the curve is free"
+            )
+        )
 
 
 def _refuse_repeated_parts(terms: Sequence[Term]) -> None:
@@ -84,7 +88,10 @@ def _check_shapes(formula: Formula) -> None:
                 others.append(call.text)
         if others:
             warn(
-                f"the shape of {shaped.text} binds that curve alone; with {others[0]}, the quantile need not be {shape}"
+                ModelWarning(
+                    f"the shape of {shaped.text} binds that curve alone; with {others[0]}, the quantile need "
+                    f"not be {shape}"
+                )
             )
 
 
@@ -99,8 +106,10 @@ def _warn_of_factors_as_numbers(formula: Formula, training: Training) -> None:
         if margins.key(argument) in factors and not is_factor(argument, training.frame):
             name = argument.label
             warn(
-                f"te() takes {name!r} as a number, and another term takes it as a factor; in te(), write C({name}) "
-                f"for its levels, or I({name}) for a smooth surface"
+                ModelWarning(
+                    f"te() takes {name!r} as a number, and another term takes it as a factor; in te(), write C({name}) "
+                    f"for its levels, or I({name}) for a smooth surface"
+                )
             )
 
 
@@ -119,7 +128,7 @@ def _warn_of_bare_surfaces(formula: Formula, training: Training) -> None:
     advice = " + ".join(missing[:_MOST_LISTED])
     if len(missing) > _MOST_LISTED:
         advice += " + ..."
-    warn(f"te() is the interaction alone, and the formula lacks its main effects; add {advice}")
+    warn(ModelWarning(f"te() is the interaction alone, and the formula lacks its main effects; add {advice}"))
 
 
 def _warn_of_sentinels(formula: Formula, terms: Sequence[Term], training: Training) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_staq.data import columns
 from pymc_staq.data.columns import Level
 from pymc_staq.formula.expression import Expression
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, listed, warn
 
 Values = Sequence[np.ndarray]
 """One array for each of a term's covariates, as `encode` gives it."""
@@ -114,8 +114,11 @@ class Factor:
         if (codes < 0).any():
             how_many, first, hint = self._describe_unseen(column, codes)
             warn(
-                f"column {column.name!r} has unseen levels in {how_many}, such as {first!r}, which are predicted as "
-                f"new groups with the effect zero; {hint}"
+                DataWarning(
+                    f"column {column.name!r} has unseen levels in {how_many}, such as {first!r}, which are "
+                    "predicted as "
+                    f"new groups with the effect zero; {hint}"
+                )
             )
         return codes
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_staq.formula import margins
 from pymc_staq.formula.parsing import Call, Formula
@@ -21,6 +22,8 @@ from pymc_staq.terms.missing import Indicator, build_indicators, build_on_presen
 from pymc_staq.terms.spatial import build_field
 from pymc_staq.terms.spline import Spline, build_splines
 from pymc_staq.terms.tensor import build_tensor
+
+_ROWS_AT_ONCE = 50_000
 
 _BUILDERS = MappingProxyType(
     {
@@ -87,6 +90,17 @@ class Design:
     def is_complete(self, frame: pd.DataFrame) -> np.ndarray:
         """Whether each row has a value in all of the table's columns, the optional ones aside."""
         return frame.drop(columns=self.optional_columns, errors="ignore").notna().all(axis=1).to_numpy(bool)
+
+    def gram(self, frame: pd.DataFrame, weights: np.ndarray) -> sparse.csr_array:
+        """XᵀWX on a table's rows. It is sparse where terms have an effect for each of many groups."""
+        raw_gram = 0
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            basis = sparse.hstack([term.basis(term.read(frame.iloc[rows])) for term in self.terms], format="csr")
+            raw_gram = raw_gram + basis.T @ (sparse.diags_array(weights[rows]) @ basis)
+        maps = [sparse.eye_array(term.size) if term.transform is None else term.transform for term in self.terms]
+        transform = sparse.csr_array(sparse.block_diag(maps))
+        return transform.T @ raw_gram @ transform
 
     def placed_terms(self) -> Iterator[tuple[Term, slice]]:
         """Each term, with its coefficients' place within β."""

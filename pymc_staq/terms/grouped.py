@@ -4,9 +4,10 @@ Each level gets a departure from the common effect. All levels' slopes share one
 a small group borrows from the others. This is the random-curve model of Brumback and Rice (1998), in which the two
 variances are subject to selection.
 
-With few levels the departures sum to zero, so that the main effect is the average level's. With many they are
-independent, and their sum is near zero anyway. No two levels then share a coefficient, so that the sampler's work grows
-only in proportion to the levels.
+The levels of a factor that ``re`` names are a sample, so their departures are independent, and the main effect is their
+population's. No two levels then share a coefficient, so that the sampler's work grows only in proportion to the levels.
+The levels of any other factor are all that there are: their departures sum to zero, and the main effect is their
+average.
 
 References
 ----------
@@ -26,10 +27,9 @@ from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
 from pymc_staq.terms.levels import one_hot
 from pymc_staq.terms.margin import Margin
 
-MOST_CONTRASTED = 16
-"""Departures sum to zero over a factor with at most this many levels."""
-MOST_CONTRASTED_CELLS = 200
-"""The same for the pairs of two factors' levels."""
+MOST_CONTRASTED = 300
+"""Departures that sum to zero are dense columns. Past so many coefficients they are independent under any factor, and
+their sum is near zero anyway."""
 MOST_FUNCTIONS = 12
 FEWEST_FUNCTIONS = 6
 _FUNCTIONS_IN_ALL = 60
@@ -103,7 +103,7 @@ class GroupCurves(Term):
     def new_group_designs(self, values: Values) -> list[np.ndarray]:
         whitened = self._splines(values[0]) @ self.margin
         if self.transform is not None:
-            # The departures are from the fitted levels' mean, which is itself a sample's.
+            # In a fit of the formats 2 and 3, the departures may be from the fitted levels' mean, itself a sample's.
             whitened *= np.sqrt(1 + 1 / len(self._factor.levels))
         return [whitened[:, run] for run in self._runs]
 
@@ -136,7 +136,7 @@ def group_curves(
 
     n_free = len(factor.levels)
     transform = None
-    if n_free <= MOST_CONTRASTED:
+    if not factor.open and n_free * margin.transform.shape[1] <= MOST_CONTRASTED:
         n_free -= 1
         transform = np.hstack([np.kron(_contrasts(factor), columns) for columns in by_part.values()])
     return GroupCurves(
@@ -177,10 +177,10 @@ class Cells(Term):
 
 
 def cells(first: Factor, second: Factor, *, select: bool) -> Cells:
-    """The product of two factors. If the pairs are few, their effects sum to zero over the levels of each factor."""
+    """The product of two factors. Unless one is a sample, the effects sum to zero over the levels of each."""
     size = len(first.levels) * len(second.levels)
     transform = None
-    if size <= MOST_CONTRASTED_CELLS:
+    if not (first.open or second.open) and size <= MOST_CONTRASTED:
         transform = np.kron(_contrasts(first), _contrasts(second))
         size = transform.shape[1]
     return Cells(

@@ -54,8 +54,14 @@ def default_functions(n_distinct: int, most: int) -> int:
 def read_knots(options: dict[str, Any], default: str, text: str) -> str | list[Any]:
     """The option ``knots`` of the term `text`, checked as far as that needs no data."""
     knots = default if options["knots"] is None else options["knots"]
+    if knots == "adaptive" or (isinstance(knots, list) and "adaptive" in knots):
+        raise ValueError(
+            f"in {text}, only the knots of s() can be 'adaptive'; write 'blend', 'even' or a list of knots"
+        )
     if not (isinstance(knots, list) or knots in PLACEMENTS):
-        raise ValueError(f"in {text}, knots must be 'even', 'blend' or a list of interior knots; k sets their number")
+        raise ValueError(
+            f"in {text}, knots must be 'adaptive', 'even', 'blend' or a list of interior knots; k sets their number"
+        )
     return knots
 
 

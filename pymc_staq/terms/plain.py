@@ -117,8 +117,8 @@ class Plain(Term):
     def coefficient_labels(self) -> list[str]:
         return list(self.names)
 
-    def columns_by_term(self) -> list[tuple[str, slice]]:
-        """The label of each plain term but the intercept, such as "C(g)" or "x:z", and its columns of the basis."""
+    def columns_by_term(self) -> list[tuple[str, slice, tuple[Covariate, ...]]]:
+        """Each plain term but the intercept: its label, such as "C(g)" or "x:z", its columns, and its covariates."""
         if not self.covariates:
             return []
         one_row = _formulaic_matrix(self.products, self.covariates, [np.zeros(1, dtype=int)] * len(self.covariates))
@@ -128,7 +128,7 @@ class Plain(Term):
             if run.stop > run.start:
                 labels = [covariate.expression.label for covariate in covariates]
                 written = [f"C({label})" if f"C({label})[" in self.names[run.stop - 1] else label for label in labels]
-                runs.append((":".join(written), run))
+                runs.append((":".join(written), run, tuple(covariates)))
         return runs
 
     def with_parts(self) -> list["Plain"]:
@@ -136,7 +136,7 @@ class Plain(Term):
         if self.size == 1:
             return [self]
         assert self.transform is not None
-        parts = tuple(Part(label, run.stop - run.start, selected=True) for label, run in self.columns_by_term())
+        parts = tuple(Part(label, run.stop - run.start, selected=True) for label, run, _ in self.columns_by_term())
         intercept = replace(
             self,
             covariates=(),

@@ -20,7 +20,7 @@ from pymc_staq.data import columns
 from pymc_staq.data.columns import Level
 from pymc_staq.formula.parsing import Call
 from pymc_staq.support import limits
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, listed, warn
 from pymc_staq.support.spelling import assigned
 from pymc_staq.terms.base import Part, Term
 from pymc_staq.terms.building import Training, centred, read_options, whitening
@@ -65,7 +65,11 @@ def _all_regions(left: pd.Series, right: pd.Series, observed: tuple[Level, ...],
     if len(absent) == len(observed):
         raise ValueError(f"no region of {label!r} ({listed(absent, 3)}) is in its neighbours ({listed(in_graph, 3)})")
     if absent:
-        warn(f"{label!r} has regions that its neighbours table lacks; they are fitted as islands: {listed(absent)}")
+        warn(
+            DataWarning(
+                f"{label!r} has regions that its neighbours table lacks; they are fitted as islands: {listed(absent)}"
+            )
+        )
     return columns.sort_levels([*in_graph, *observed])
 
 

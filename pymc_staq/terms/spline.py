@@ -14,11 +14,11 @@ from scipy import sparse
 
 from pymc_staq.formula.parsing import Call
 from pymc_staq.support import limits, robust
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.terms.base import Part, Term
-from pymc_staq.terms.bspline import ROW_ENTRIES, curve_grid, cyclic_transform, spline_basis, split_transform
+from pymc_staq.terms.bspline import DEGREE, ROW_ENTRIES, curve_grid, cyclic_transform, spline_basis, split_transform
 from pymc_staq.terms.building import FEWEST_FUNCTIONS, Training, checked_period, read_options
-from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values
+from pymc_staq.terms.covariates import Covariate, Factor, Numeric, Values, is_present
 from pymc_staq.terms.knots import count_distinct, given_knots, place_knots, read_knots
 from pymc_staq.terms.shape import DIRECTIONS, projected
 
@@ -45,6 +45,10 @@ class Spline(Term):
         In the covariate's units, with both ends. None stands for even ones over its range, or over the period.
     direction
         1 if the curve must not fall, −1 if it must not rise, and otherwise 0. See `shape`.
+    is_adaptive
+        Whether the pilot may give it features.
+    features
+        The stretches of the covariate, or of the cycle's phase, that have knots of their own. See `features`.
     """
 
     k: int
@@ -52,6 +56,27 @@ class Spline(Term):
     level: int | None
     knots: np.ndarray | None = None
     direction: int = 0
+    is_adaptive: bool = False
+    features: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def all_knots(self) -> np.ndarray:
+        """The knots with both ends, also if they are even."""
+        if self.knots is not None:
+            return self.knots
+        if self.period is not None:
+            return np.linspace(0, self.period, self.k + 1)
+        return np.linspace(self._covariate.lo, self._covariate.hi, self.k - DEGREE + 1)
+
+    def _multiplier(self, by: np.ndarray) -> np.ndarray:
+        return by / self._by_unit if self.level is None else by == self.level
+
+    def positions(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's covariate or phase, and what multiplies the curve there. That is zero in a row with a gap."""
+        values = self.read(frame)
+        x = values[0] if self.period is None else values[0] % self.period
+        multiplier = 1.0 if len(values) == 1 else self._multiplier(values[1])
+        return x, np.where(is_present(values), multiplier, 0.0)
 
     @property
     def _covariate(self) -> Numeric:
@@ -68,9 +93,7 @@ class Spline(Term):
     def complete_basis(self, values: Values) -> sparse.csr_array:
         basis = spline_basis(self._covariate, values[0], k=self.k, period=self.period, knots=self.knots)
         if len(values) == 2:
-            by = values[1]
-            multiplier = by / self._by_unit if self.level is None else by == self.level
-            basis.data *= np.repeat(multiplier, ROW_ENTRIES)
+            basis.data *= np.repeat(self._multiplier(values[1]), ROW_ENTRIES)
             basis.eliminate_zeros()
         return basis
 
@@ -115,9 +138,10 @@ class _Options:
     select: bool
     paper: bool
     direction: int
+    is_adaptive: bool
 
 
-def _centring_weights(weights: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
+def centring_weights(weights: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
     """The weights under which a centred curve, times `multiplier`, is orthogonal to the main effect of `by`."""
     # To be so with one far-out value of `by`, the curve would have to vanish in that row to more digits than there are.
     size = np.abs(multiplier)
@@ -129,7 +153,22 @@ def _warn_of_two_values(label: str, x: np.ndarray, knots: np.ndarray | None) -> 
     message = f"{label!r} has only two distinct values, to five digits of its range, so it gets a linear part alone"
     if knots is None and len(np.unique(x)) > 2:
         message += "; knots='blend' would tell more apart"
-    warn(message)
+    warn(DataWarning(message))
+
+
+def whitened(curve: Spline, basis: sparse.csr_array, weights: np.ndarray, *, orthogonal: bool) -> Spline:
+    """The curve with the transform and the parts that suit its knots, given its `basis` on the rows.
+
+    Its parts stay subject to selection, or not. See `split_transform` for `orthogonal`.
+    """
+    selected = curve.parts[0].selected
+    if curve.period is not None:
+        part = Part("nonlinear", size=curve.k - 1, selected=selected)
+        return replace(curve, transform=cyclic_transform(basis, weights), parts=(part,))
+    span = curve._covariate.hi - curve._covariate.lo
+    transform = split_transform(basis, weights, orthogonal=orthogonal, knots=curve.knots, span=span)
+    parts = (Part("linear", size=1, selected=selected), Part("nonlinear", transform.shape[1] - 1, selected))
+    return replace(curve, transform=transform, parts=parts)
 
 
 def _build_curve(
@@ -168,35 +207,28 @@ def _build_curve(
     k, knots = place_knots(
         options.knots, covariate, x, weights, k=options.k, most=most, n_distinct=n_distinct, period=options.period
     )
-    weights = _centring_weights(weights, multiplier)
-    basis = spline_basis(covariate, x, k=k, period=options.period, knots=knots)
-
-    if options.period is not None:
-        transform = cyclic_transform(basis, weights)
-        parts = [Part("nonlinear", size=k - 1, selected=options.select)]
-    else:
-        span = covariate.hi - covariate.lo
-        # A monotone curve is centred over the rows under any preset, so that projecting it keeps its level.
-        orthogonal = not options.paper or options.direction != 0
-        transform = split_transform(basis, weights, orthogonal=orthogonal, knots=knots, span=span)
-        n_curves = transform.shape[1] - 1
-        parts = [Part("linear", size=1, selected=options.select)]
-        if n_distinct == 2 or n_curves == 0:
-            _warn_of_two_values(label, x, knots)
-            transform = transform[:, :1]
-        else:
-            parts.append(Part("nonlinear", size=n_curves, selected=options.select))
-    return Spline(
+    line = Part("linear", size=1, selected=options.select)
+    curve = Spline(
         label=label,
         covariates=covariates,
-        parts=tuple(parts),
-        transform=transform,
+        parts=(line,),
+        transform=None,
         k=k,
         period=options.period,
         level=level,
         knots=knots,
         direction=options.direction,
+        is_adaptive=options.is_adaptive,
     )
+    basis = spline_basis(covariate, x, k=k, period=options.period, knots=knots)
+    # A monotone curve is centred over the rows under any preset, so that projecting it keeps its level.
+    orthogonal = not options.paper or options.direction != 0
+    curve = whitened(curve, basis, centring_weights(weights, multiplier), orthogonal=orthogonal)
+    assert curve.transform is not None
+    if options.period is None and (n_distinct == 2 or curve.size == 1):
+        _warn_of_two_values(label, x, knots)
+        return replace(curve, parts=(line,), transform=curve.transform[:, :1])
+    return curve
 
 
 def _direction(shape: Any, period: float | None, text: str) -> int:
@@ -218,6 +250,18 @@ def _is_clamped(extrapolation: Any, period: float | None, text: str) -> bool:
     return extrapolation == "constant"
 
 
+def _is_adaptive(given: dict[str, Any], training: Training, text: str) -> bool:
+    """Whether the call asks for adaptive knots, or gets them by default."""
+    if given["knots"] != "adaptive":
+        return training.has_pilot and not training.paper and given["knots"] is None and given["k"] is None
+    if not training.has_pilot:
+        raise ValueError(
+            f"in {text}, knots='adaptive' needs the pilot of fit or build_model, which finds them for the formula's "
+            "own curves; here, give a list of knots or a larger k"
+        )
+    return True
+
+
 def build_splines(call: Call, training: Training) -> list[Term]:
     """The terms of ``s()``: one, or one for each level of a factor `by`."""
     given = read_options(
@@ -227,6 +271,9 @@ def build_splines(call: Call, training: Training) -> list[Term]:
     period = checked_period(given["period"], call.text)
     covariate, x = training.numeric(call.arguments[0])
     covariate = replace(covariate, is_clamped=_is_clamped(given["extrapolation"], period, call.text))
+    is_adaptive = _is_adaptive(given, training, call.text)
+    if is_adaptive:
+        given["knots"] = None
     knots = read_knots(given, default="even" if training.paper or period else "blend", text=call.text)
     options = _Options(
         k=k,
@@ -235,6 +282,7 @@ def build_splines(call: Call, training: Training) -> list[Term]:
         select=given["select"],
         paper=training.paper,
         direction=_direction(given["shape"], period, call.text),
+        is_adaptive=is_adaptive,
     )
 
     label = covariate.expression.label

@@ -16,6 +16,7 @@ from pymc_staq.noise.sandwich import MOST_LEVELS
 from pymc_staq.pilot.result import Dependence
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.structure import Structure
+from pymc_staq.results.checks.finding import Finding
 from pymc_staq.results.quantiles.fitted_quantiles import observed
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support import robust
@@ -50,7 +51,7 @@ def _advice() -> str:
 
 def residuals(posterior: Posterior) -> np.ndarray:
     """The residuals as level × row, at the posterior mean and without the sandwich correction."""
-    return posterior.problem.y - PredictionRows(posterior, None).means().T
+    return posterior.remembered("residuals", lambda: posterior.problem.y - PredictionRows(posterior, None).means().T)
 
 
 def order(posterior: Posterior) -> Structure:
@@ -101,7 +102,7 @@ def table(posterior: Posterior) -> pd.DataFrame:
 def _is_sorted(values: np.ndarray) -> bool:
     """Whether the values nearly always rise, or nearly always fall."""
     steps = np.diff(values)
-    return min((steps < 0).mean(), (steps > 0).mean()) <= MOST_OUT_OF_ORDER
+    return bool(min((steps < 0).mean(), (steps > 0).mean()) <= MOST_OUT_OF_ORDER)
 
 
 def _is_sorted_by_a_covariate(posterior: Posterior) -> bool:
@@ -157,7 +158,7 @@ def _recurrence(is_rare: np.ndarray, allow_for_misfit: bool) -> _Recurrence:
     return _Recurrence(score=score, correlation=(count - expected) / (pairs * share * (1 - share)))
 
 
-def _warning_of_ignored_dependence(posterior: Posterior) -> str | None:
+def _ignored_dependence(posterior: Posterior) -> Finding | None:
     """For a fit without `time` or `cluster`, say so if neighbouring rows are clearly dependent at some level."""
     n = posterior.row_count
     # In rows that are sorted by the response, signs run together however independent the rows are.
@@ -178,12 +179,15 @@ def _warning_of_ignored_dependence(posterior: Posterior) -> str | None:
         return None
 
     worst = max(clear_correlations, key=lambda tau: clear_correlations[tau])
-    return (
-        f"neighbouring rows are not independent: at the level {worst}, their residuals' signs have a "
-        f"correlation of {clear_correlations[worst]:.2f}. The bands are then too narrow, and idle "
-        f"covariates get selected. Name the column that orders the rows with {assigned('time')}, or the one "
-        f"that groups them with {assigned('cluster')}; see {spelled('plot_residuals()')}"
+    detail = (
+        f"neighbouring rows are not independent: at the level {worst}, their residuals' signs have a correlation of "
+        f"{clear_correlations[worst]:.2f}. The bands are then too narrow, and idle covariates get selected"
     )
+    advice = (
+        f"Name the column that orders the rows with {assigned('time')}, or the one that groups them with "
+        f"{assigned('cluster')}; see {spelled('plot_residuals()')}"
+    )
+    return Finding("dependence", detail, advice, worst)
 
 
 def _uncorrected_term(posterior: Posterior, tau: float) -> str | None:
@@ -197,12 +201,15 @@ def _uncorrected_term(posterior: Posterior, tau: float) -> str | None:
     return None
 
 
-def _warning_of_weak_correction(posterior: Posterior, structure: Structure) -> str | None:
+def _weak_correction(posterior: Posterior, structure: Structure) -> Finding | None:
     """For a fit with `time` or `cluster`, say so if the sandwich correction rests on too little, or misses a term."""
+    problem = posterior.problem
+    names = tuple(name for name in (problem.time, problem.cluster) if name is not None)
     if structure.time is None and structure.cluster is not None:
         clusters = structure.cluster.max() + 1
         if clusters < FEWEST_CLUSTERS:
-            return f"{clusters} clusters are too few to measure the dependence within them. {_advice()}"
+            detail = f"{clusters} clusters are too few to measure the dependence within them"
+            return Finding("dependence", detail, _advice(), columns=names)
 
     for tau, (rows, effective) in table(posterior)[["rows", "effective_rows"]].iterrows():
         dependence_matters = effective < rows / 2
@@ -210,21 +217,31 @@ def _warning_of_weak_correction(posterior: Posterior, structure: Structure) -> s
             continue
         beyond = effective * min(tau, 1 - tau)
         if effective < FEWEST_ROWS or beyond < FEWEST_BEYOND:
-            return (
+            detail = (
                 f"too few independent rows: at the level {tau}, the {rows:,.0f} rows are worth about {effective:.0f} "
-                f"independent ones, with {beyond:.0f} beyond the level. {_advice()}"
+                f"independent ones, with {beyond:.0f} beyond the level"
             )
+            return Finding("dependence", detail, _advice(), tau, names)
         if structure.time is not None and (term := _uncorrected_term(posterior, tau)):
-            return (
+            detail = (
                 f"{term!r} has more than {MOST_LEVELS} levels, so its own effects do not allow for dependence in time: "
-                "their bands are too narrow, and it may be selected falsely. The other effects do allow for it"
+                "their bands are too narrow, and it may be selected falsely"
             )
+            return Finding("dependence", detail, "The other effects do allow for it, so rely on those", tau, names)
     return None
 
 
-def warning(posterior: Posterior) -> str | None:
-    """Say why the bands may not be trusted, if dependence gives a reason."""
+def findings(posterior: Posterior) -> list[Finding]:
+    """Why the bands may not be trusted, if dependence gives a reason."""
     structure = posterior.problem.structure
-    if structure:
-        return _warning_of_weak_correction(posterior, structure)
-    return _warning_of_ignored_dependence(posterior)
+
+    def find() -> Finding | None:
+        return _weak_correction(posterior, structure) if structure else _ignored_dependence(posterior)
+
+    finding = posterior.remembered("dependence", find)
+    return [] if finding is None else [finding]
+
+
+def assumed(posterior: Posterior) -> Structure:
+    """What other checks allow for: the fit's times and clusters, or the rows' order if that shows dependence."""
+    return order(posterior) if posterior.problem.structure or findings(posterior) else Structure()

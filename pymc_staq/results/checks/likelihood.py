@@ -22,7 +22,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.problem import Problem
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support.loss import check_loss
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import ModelWarning, warn
 
 
 def _labelled(posterior: Posterior, tau: float, values: np.ndarray) -> xr.DataArray:
@@ -149,5 +149,9 @@ def loo(posterior: Posterior, tau: float) -> Any:
     )
     if result.warning:
         count = int((pareto_k > result.good_k).sum())
-        warn(f"LOO is unreliable for {count} influential rows at level {tau}: Pareto k is above {result.good_k:.2f}")
+        warn(
+            ModelWarning(
+                f"LOO is unreliable for {count} influential rows at level {tau}: Pareto k is above {result.good_k:.2f}"
+            )
+        )
     return result

@@ -23,7 +23,7 @@ from pymc_staq.results.laws import paths
 from pymc_staq.results.laws.margins import Margins
 from pymc_staq.results.laws.noise_law import noise_law
 from pymc_staq.support.levels import middle_level
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, ModelWarning, listed, warn
 from pymc_staq.support.spelling import assigned, spelled
 from pymc_staq.support.threads import one_blas_thread
 
@@ -182,8 +182,11 @@ class _Correlated(paths.Independent):
         table = self.margins.table
         if not timeline.is_in(table):
             warn(
-                f"the fit's rows depend on each other by {listed(timeline.columns)}, but these rows do not say when "
-                "or where they are; they are drawn as independent, so sums and counts vary too little"
+                ModelWarning(
+                    f"the fit's rows depend on each other by {listed(timeline.columns)}, but these rows do "
+                    "not say when "
+                    "or where they are; they are drawn as independent, so sums and counts vary too little"
+                )
             )
             return super().deviations(size, rng)
         time, cluster = timeline.read(timeline.select(table, "data").iloc[self.margins.rows.complete], "data")
@@ -209,8 +212,11 @@ def _updated(readings: Readings, rows: Readings, step: float | None, argument: s
     wild = readings.y[is_later & (tamed.score != readings.score)]
     if len(wild):
         warn(
-            f"{argument} has readings that the fit takes for next to impossible, such as {wild[0]:g} "
-            f"({len(wild):,} of {len(later.y):,}); forecasts near them are unreliable, so set any faulty ones to NaN"
+            DataWarning(
+                f"{argument} has readings that the fit takes for next to impossible, such as {wild[0]:g} "
+                f"({len(wild):,} of {len(later.y):,}); forecasts near them are unreliable, so set any faulty "
+                "ones to NaN"
+            )
         )
     return readings
 
@@ -231,7 +237,7 @@ def _history(posterior: Posterior, timeline: Timeline, history: pd.DataFrame) ->
     except ValueError as error:
         raise ValueError(f"{spelled('history')}: {error}") from None
     if unused := is_read.sum() - len(margins.places):
-        warn(f"{unused:,} of the {is_read.sum():,} readings in history lack a covariate, and are not used")
+        warn(DataWarning(f"{unused:,} of the {is_read.sum():,} readings in history lack a covariate, and are not used"))
     return _described(margins, timeline, "history", y[is_read])
 
 

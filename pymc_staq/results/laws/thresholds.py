@@ -18,7 +18,7 @@ from pymc_staq.results.quantiles import scales
 from pymc_staq.results.quantiles.noise_scale import noise_scale
 from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.support import checks
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import DataWarning, warn
 from pymc_staq.support.spelling import assigned, spelled
 
 
@@ -154,8 +154,10 @@ def _warn_of_unstated_scale(problem: Problem) -> None:
     if function is not None:
         as_response, as_model = (assigned("scale", word).replace("'", '"') for word in ("response", "model"))
         warn(
-            f"the threshold is read as a value of {function.expression.label}; pass {as_response} if it is one of "
-            f"{function.expression.columns[0]}, or {as_model} to keep this"
+            DataWarning(
+                f"the threshold is read as a value of {function.expression.label}; pass {as_response} if it is one of "
+                f"{function.expression.columns[0]}, or {as_model} to keep this"
+            )
         )
 
 

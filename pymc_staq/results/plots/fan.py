@@ -10,7 +10,7 @@ from pymc_staq.results.forecasts.forecast import Known
 from pymc_staq.results.forecasts.readings import Timeline, responses
 from pymc_staq.results.laws.margins import Margins
 from pymc_staq.results.plots import style
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import ModelWarning, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -152,5 +152,5 @@ def plot(
     if ax is None:
         style.title(figure, _heading(response, known), left_out)
     elif left_out:
-        warn(left_out)
+        warn(ModelWarning(left_out))
     return figure

@@ -49,7 +49,7 @@ def _chosen(posterior: Posterior, names: list[str], terms: Any) -> list[str]:
     by_label: dict[str, list[str]] = {}
     for term in posterior.problem.design.terms:
         if isinstance(term, Plain):
-            for label, run in term.columns_by_term():
+            for label, run, _ in term.columns_by_term():
                 by_label.setdefault(label, []).extend(term.names[run])
         else:
             by_label.setdefault(term.label, []).extend(term.slopes())

@@ -11,7 +11,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.plots import by_group, maps
 from pymc_staq.results.questions import effect, estimates
 from pymc_staq.results.questions.estimates import SELECTED
-from pymc_staq.support.messages import listed, suggestion, warn
+from pymc_staq.support.messages import ModelWarning, listed, suggestion, warn
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.covariates import Factor
 from pymc_staq.terms.design import PlacedPart
@@ -124,7 +124,9 @@ def _outlines_by_label(parts: Sequence[PlacedPart], shapes: Any) -> dict[str, li
         outlines_by_label[label] = outlines
         without_shape = [region for code, region in enumerate(factor.levels) if code not in codes_with_shape]
         if without_shape:
-            warn(f"the map of {label!r} leaves out the regions that shapes lacks: {listed(without_shape)}")
+            warn(
+                ModelWarning(f"the map of {label!r} leaves out the regions that shapes lacks: {listed(without_shape)}")
+            )
     if not outlines_by_label:
         keys = dict.fromkeys(outline.region for outline in outlines)
         raise ValueError(f"no key of shapes ({listed(keys, 3)}) is a region of {listed(fields)}")

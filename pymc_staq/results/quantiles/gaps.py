@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.support import robust
 from pymc_staq.support.levels import middle_level
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import ModelWarning, listed, warn
 from pymc_staq.terms.missing import Indicator
 
 FEWEST_ROWS = 20
@@ -44,12 +44,16 @@ def warn_of_rare_gaps(posterior: Posterior, frame: pd.DataFrame) -> None:
     unseen = [name for name in names if counts[name] == 0]
     if unseen:
         warn(
-            f"no fitted row lacked {listed(unseen)}; rows that do get the average effect in its place, and their "
-            "quantiles lie too close together if it matters"
+            ModelWarning(
+                f"no fitted row lacked {listed(unseen)}; rows that do get the average effect in its place, and their "
+                "quantiles lie too close together if it matters"
+            )
         )
     rare = [name for name in names if 0 < counts[name] < FEWEST_ROWS]
     if rare and (large := _that_matter(posterior, rare)):
         warn(
-            f"fewer than {FEWEST_ROWS} fitted rows lacked {listed(large)}, too few to learn how much less is known "
-            "without it; in rows that lack it, the quantiles probably lie too close together"
+            ModelWarning(
+                f"fewer than {FEWEST_ROWS} fitted rows lacked {listed(large)}, too few to learn how much less is known "
+                "without it; in rows that lack it, the quantiles probably lie too close together"
+            )
         )

@@ -26,8 +26,11 @@ def is_never_negative(problem: Problem) -> bool:
     return _least_response(problem) >= 0
 
 
-def warning(posterior: Posterior, quantiles: np.ndarray) -> str | None:
-    """For such a response, count the negative `quantiles`, which are row × level, if they are more than a few."""
+def fault(posterior: Posterior, quantiles: np.ndarray) -> tuple[str, str] | None:
+    """For such a response, count the negative `quantiles`, which are row × level, if they are more than a few.
+
+    Advice comes second.
+    """
     problem = posterior.problem
     has_zeros = _least_response(problem) == 0
     least = -NEGLIGIBLE * problem.spread if has_zeros else 0
@@ -40,5 +43,6 @@ def warning(posterior: Posterior, quantiles: np.ndarray) -> str | None:
     return (
         f"the {posterior.quantiles[0]} quantile is negative in {count:,} of {len(quantiles):,} rows "
         f"({count / len(quantiles):.0%}), though no fitted {problem.response!r} is, so probabilities near zero are "
-        f"wrong too. If it cannot be negative, write {advice} on the formula's left"
+        "wrong too",
+        f"If it cannot be negative, write {advice} on the formula's left",
     )

@@ -5,7 +5,8 @@ References
 Searle, S. R., Casella, G. and McCulloch, C. E. (1992). Variance Components. Wiley.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +16,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pymc_staq.data import columns
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.support import robust
+from pymc_staq.support.levels import middle_level
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.covariates import Factor, Values, is_present
+from pymc_staq.terms.design import PlacedPart
 
 STREAMS = 2**20
 """The number of places at which a group's draws may start in one fixed sequence of normal numbers."""
@@ -26,6 +29,8 @@ FITTED = -1
 """The stream of a row whose group was fitted."""
 CLIP_AT_SPREADS = 3
 """Residuals are clipped this many robust spreads from their median, so that a few wild ones cannot set a variance."""
+PRIOR_GROUPS = 2
+"""A correlation between intercepts and slopes is estimated as if so many more groups had shown none."""
 MAKE_UP_RATE = 3
 """A shortfall in the groups' variance is made up in full once a third of their effects' mean square is uncertainty."""
 
@@ -145,6 +150,44 @@ def variance(new_groups: list[NewGroups], tau: float, rows: int) -> np.ndarray:
     return total
 
 
+def _correlation(intercepts: np.ndarray, slopes: np.ndarray) -> float:
+    """The correlation between groups' intercepts and slopes, from their draws as draw × group.
+
+    The prior has none, and shrinks each kind of effect by its reliability r: its means' share of its mean square. So
+    the standardised means' products average ρ r₁ r₂. With few groups, the estimate leans towards zero.
+    """
+    means = [draws.mean(axis=0) / np.sqrt(np.mean(draws**2)) for draws in (intercepts, slopes)]
+    information = len(means[0]) * np.mean(means[0] ** 2) * np.mean(means[1] ** 2)
+    return float(np.clip(means[0] @ means[1] / (information + PRIOR_GROUPS), -1, 1))
+
+
+def _with_correlations(new_groups: list[NewGroups]) -> list[NewGroups]:
+    """Let a new group's slopes follow its intercept, as the fitted groups' do at the level nearest the median.
+
+    A slope is then ρ times the intercept, in standard units, and √(1 − ρ²) times a draw of its own.
+    """
+    result = list(new_groups)
+    for i, j in itertools.permutations(range(len(new_groups)), 2):
+        posterior = new_groups[i].posterior
+        of_intercepts, of_slopes = (posterior.problem.design.parts[new_groups[k].part] for k in (i, j))
+        if not _are_intercepts_and_slopes(of_intercepts, of_slopes):
+            continue
+        tau = posterior.quantiles[middle_level(posterior.quantiles)]
+        beta = posterior.pooled(tau, "beta")
+        rho = _correlation(beta[:, of_intercepts.columns], beta[:, of_slopes.columns])
+        ratio = np.sqrt(np.mean(result[j].spread(tau) ** 2) / np.mean(result[i].spread(tau) ** 2))
+        result[i] = replace(result[i], design=result[i].design + rho * ratio * result[j].design)
+        result[j] = replace(result[j], design=np.sqrt(1 - rho**2) * result[j].design)
+    return result
+
+
+def _are_intercepts_and_slopes(first: PlacedPart, second: PlacedPart) -> bool:
+    """Whether the parts are ``re(g)`` and the lines of ``te(x, g)``, with a coefficient for each of the same groups."""
+    if (first.part.name, second.part.name) != ("random", "linear") or first.part.size != second.part.size:
+        return False
+    return first.term.covariates[0].expression.label == second.term.covariates[1].expression.label
+
+
 def find(posterior: Posterior, frame: pd.DataFrame, values_by_term: list[Values]) -> list[NewGroups]:
     """Find the unseen groups of each part in `frame`, whose rows the terms encode as `values_by_term`."""
     design = posterior.problem.design
@@ -163,4 +206,4 @@ def find(posterior: Posterior, frame: pd.DataFrame, values_by_term: list[Values]
             part_design = np.zeros((len(frame), on_unseen.shape[1]))
             part_design[is_unseen] = on_unseen
             new_groups.append(NewGroups(posterior, part, stream, part_design))
-    return new_groups
+    return _with_correlations(new_groups)

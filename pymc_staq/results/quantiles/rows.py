@@ -18,7 +18,7 @@ from pymc_staq.data import columns
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.quantiles import gaps, intervals, negative, new_groups
 from pymc_staq.support.cores import available_cores
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import ModelWarning, warn
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.covariates import Numeric, Values
 
@@ -50,7 +50,7 @@ def _warn_of_extrapolation(terms: Sequence[Term], values_by_term: Sequence[Value
                 faults[covariate.expression.label] = f"{count} {noun} outside {covariate.range_text}"
     if faults:
         listing = "; ".join(f"{label!r} has {fault}" for label, fault in faults.items())
-        warn(f"effects are continued linearly beyond the fitted range: {listing}. {HOW_TO_HOLD}")
+        warn(ModelWarning(f"effects are continued linearly beyond the fitted range: {listing}. {HOW_TO_HOLD}"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +78,8 @@ class PredictionRows:
     posterior : Posterior
     data : DataFrame or None
         None stands for the rows of the problem's `y` and `weights`.
-    first : int, optional
-        Without `data`, take only this many of those rows.
+    fitted : slice or ndarray, optional
+        Without `data`, take only these of those rows.
 
     Attributes
     ----------
@@ -93,7 +93,9 @@ class PredictionRows:
         How the response's ties were jittered.
     """
 
-    def __init__(self, posterior: Posterior, data: pd.DataFrame | None, first: int | None = None) -> None:
+    def __init__(
+        self, posterior: Posterior, data: pd.DataFrame | None, fitted: slice | np.ndarray = slice(None)
+    ) -> None:
         if data is not None and posterior.own_terms and posterior.own_terms_on is None:
             raise ValueError(
                 "this fit's quantile holds terms of your own, which are not known for new data; "
@@ -103,9 +105,10 @@ class PredictionRows:
         self.posterior = posterior
         self.ties = problem.ties
         self.data = data
+        self._fitted = fitted
         self._bands: dict[float, np.ndarray] = {}
 
-        source = problem.frame.iloc[:first] if data is None else data
+        source = problem.frame.iloc[fitted] if data is None else data
         frame = columns.select(source, problem.design.columns)
         is_complete = problem.design.is_complete(frame)
         self.index = frame.index
@@ -121,14 +124,14 @@ class PredictionRows:
     @classmethod
     def asked(cls, posterior: Posterior, data: pd.DataFrame | None) -> "PredictionRows":
         """The rows that a user means. Without `data` they lack the pieces that weighted ties were split into."""
-        rows = cls(posterior, data, first=posterior.row_count)
-        if negative.is_never_negative(posterior.problem) and (message := rows.about_negative_quantiles()):
-            warn(message)
+        rows = cls(posterior, data, fitted=slice(posterior.row_count))
+        if negative.is_never_negative(posterior.problem) and (fault := rows.negative_quantiles()):
+            warn(ModelWarning(". ".join(fault)))
         return rows
 
-    def about_negative_quantiles(self) -> str | None:
-        """A warning, for a response that is never negative, if some of its quantiles are."""
-        return negative.warning(self.posterior, self.restore(self._means[self.complete]))
+    def negative_quantiles(self) -> tuple[str, str] | None:
+        """For a response that is never negative, a count of the quantiles that are, and advice."""
+        return negative.fault(self.posterior, self.restore(self._means[self.complete]))
 
     def restore(self, eta: np.ndarray) -> np.ndarray:
         """Undo the jittering of ties, if there was any."""
@@ -228,7 +231,8 @@ class PredictionRows:
         """The user's own terms at some rows, as row × pooled draw."""
         evaluate = self.posterior.own_terms_on
         if self.data is None or evaluate is None:
-            draws = self.posterior.own_terms[tau][..., positions]
+            of_fitted_rows = self.posterior.own_terms[tau]
+            draws = of_fitted_rows[..., np.arange(of_fitted_rows.shape[-1])[self._fitted][positions]]
         else:
             draws = evaluate(tau, self.data.iloc[positions])
         return draws.reshape(-1, len(positions)).T

@@ -69,8 +69,7 @@ def _under_settings(
     with messages.recorded(shown=False) as said:
         under_first = PredictionRows(posterior, _repeated(frame, settings.iloc[:1]))
         one_row_under_all = PredictionRows(posterior, _repeated(frame.iloc[:1], settings))
-    for message in dict.fromkeys(said):
-        messages.warn(message)
+    messages.warn_once_each(said)
     if not all(averaging.has_only_design(rows, restored=True) for rows in (under_first, one_row_under_all)):
         return averaging.SummedDraws(count, lambda: _batches(posterior, frame, shares, settings), restored=True)
 

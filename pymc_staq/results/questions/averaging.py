@@ -18,7 +18,7 @@ from pymc_staq.results.quantiles.rows import PredictionRows
 from pymc_staq.results.questions import grid, ordering
 from pymc_staq.results.questions.engine import Blocks, LinearQuestion, Question
 from pymc_staq.support import checks
-from pymc_staq.support.messages import listed, warn
+from pymc_staq.support.messages import DataWarning, listed, warn
 
 MOST_HELD_ANSWERS = 20_000
 """Where the rows' own draws are averaged, the draws of all the averages are held at once."""
@@ -91,7 +91,7 @@ class Groups:
         if not len(rows):
             raise ValueError("there is no complete row of positive weight to average over")
         if not is_complete.all():
-            warn(f"left out {(~is_complete).sum():,} of {len(weights):,} rows with missing values")
+            warn(DataWarning(f"left out {(~is_complete).sum():,} of {len(weights):,} rows with missing values"))
 
         codes = np.zeros(len(rows), dtype=int)
         labels = {}

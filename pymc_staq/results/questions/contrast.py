@@ -74,8 +74,7 @@ def contrast(
         with messages.recorded(shown=False) as said:
             rows_a = PredictionRows(posterior, _rows_for(pairs, a))
             rows_b = PredictionRows(posterior, _rows_for(pairs, b))
-        for message in dict.fromkeys(said):  # The two sides mostly have the same faults.
-            messages.warn(message)
+        messages.warn_once_each(said)  # The two sides mostly have the same faults.
         return Differences(
             count=len(leading), positions=pairs, a=rows_a, b=rows_b, step=np.ones(len(pairs)), restored=True
         )

@@ -13,7 +13,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.results.quantiles.rows import HOW_TO_HOLD
 from pymc_staq.results.questions import engine, grid
 from pymc_staq.results.questions.engine import column_name
-from pymc_staq.support.messages import listed, suggestion, warn
+from pymc_staq.support.messages import ModelWarning, listed, suggestion, warn
 from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.base import Term
 from pymc_staq.terms.covariates import Covariate, Factor, Numeric
@@ -106,8 +106,10 @@ def _checked_column(term: Term, covariate: Covariate, values: Any) -> pd.Series:
         columns.refuse_rows(column, encoded < 0, "has an unseen level", f"the fit knows {listed(covariate.levels)}")
     elif covariate in term.bounded and covariate.is_extrapolated(encoded):
         warn(
-            f"the effect is continued linearly beyond the fitted range of {label!r}, {covariate.range_text}. "
-            f"{HOW_TO_HOLD}"
+            ModelWarning(
+                f"the effect is continued linearly beyond the fitted range of {label!r}, {covariate.range_text}. "
+                f"{HOW_TO_HOLD}"
+            )
         )
     return column
 

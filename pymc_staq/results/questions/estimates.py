@@ -10,13 +10,11 @@ from scipy import sparse
 
 from pymc_staq.posterior.convergence import diagnose
 from pymc_staq.posterior.state import Posterior
+from pymc_staq.problem.prior import SELECTED as SELECTED
 from pymc_staq.results.questions import engine
 from pymc_staq.support.spelling import spelled
 from pymc_staq.terms.design import Design
 from pymc_staq.terms.plain import INTERCEPT
-
-SELECTED = 0.5
-"""The inclusion probability from which a part counts as selected."""
 
 _QUOTED_NAME = re.compile(r"`[^`]*`")
 _DOT_AS_ARGUMENT = re.compile(r"\(\s*\.\s*[,)]")
@@ -26,9 +24,7 @@ def inclusion(posterior: Posterior) -> pd.DataFrame:
     """The posterior mean of P(γ = 1 | ζ²), by ``(term, part)`` and level, for the parts that are open to selection."""
     problem = posterior.problem
     index = pd.MultiIndex.from_tuples([placed.key for placed in problem.design.parts], names=["term", "part"])
-    probabilities = posterior.remembered(
-        "inclusion", lambda: {tau: posterior.slab_chances(tau).mean(axis=0) for tau in posterior.quantiles}
-    )
+    probabilities = {tau: posterior.inclusion(tau) for tau in posterior.quantiles}
     table = pd.DataFrame(probabilities, index=index)
     table = table[problem.priors.selected].rename_axis(columns="tau")
     return selected_first(table) if offers_everything(posterior) else table

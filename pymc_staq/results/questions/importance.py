@@ -14,6 +14,7 @@ from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.problem import Problem
 from pymc_staq.results.questions import engine
 from pymc_staq.terms.base import Term
+from pymc_staq.terms.covariates import Covariate
 from pymc_staq.terms.plain import Plain
 
 ROWS_AT_ONCE = 50_000
@@ -26,6 +27,7 @@ class _Piece(NamedTuple):
     place: slice
     """The whole term's place within β."""
     columns: slice
+    covariates: tuple[Covariate, ...]
 
     def coefficients(self, beta: np.ndarray) -> np.ndarray:
         """The raw coefficients for β, which is coefficient × draw."""
@@ -40,13 +42,13 @@ class _Moments(NamedTuple):
     products: sparse.csr_array
 
 
-def _pieces_by_label(problem: Problem) -> dict[str, list[_Piece]]:
+def pieces_by_label(problem: Problem) -> dict[str, list[_Piece]]:
     """The terms by their labels, plain ones first. Those that share a label, as in ``mrf(g) + re(g)``, are summed."""
     pieces: dict[str, list[_Piece]] = {}
     for term, place in problem.design.placed_terms():
-        runs = term.columns_by_term() if isinstance(term, Plain) else [(term.label, slice(None))]
-        for label, columns in runs:
-            pieces.setdefault(label, []).append(_Piece(term, place, columns))
+        runs = term.columns_by_term() if isinstance(term, Plain) else [(term.label, slice(None), term.covariates)]
+        for label, columns, covariates in runs:
+            pieces.setdefault(label, []).append(_Piece(term, place, columns, covariates))
     return pieces
 
 
@@ -73,7 +75,7 @@ class _Sizes:
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
-        self.pieces = _pieces_by_label(posterior.problem)
+        self.pieces = pieces_by_label(posterior.problem)
         self.count = len(self.pieces)
         self._moments = posterior.remembered("moments of terms", lambda: _moments(posterior.problem, self.pieces))
 

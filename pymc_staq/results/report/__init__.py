@@ -61,12 +61,19 @@ class Report:
             "calibration": calibration_sheet,
             "residuals": sheets.render(lambda: residuals.plot_residuals(posterior, ax=None)),
         }
-        return cls(posterior=posterior, data=data, scores=scores, check_warnings=said, pictures=pictures)
+        return cls(
+            posterior=posterior, data=data, scores=scores, check_warnings=list(map(str, said)), pictures=pictures
+        )
 
     def page(self, earlier_warnings: Sequence[str] = ()) -> bytes:
         """The HTML file's content. `earlier_warnings` are from before the fit, such as from reading its table."""
         posterior = self.posterior
-        opening = [sections.model(posterior), sections.trust(posterior, earlier_warnings), sections.drivers(posterior)]
+        opening = [
+            sections.model(posterior),
+            sections.findings(posterior, self.data),
+            sections.trust(posterior, earlier_warnings),
+            sections.drivers(posterior),
+        ]
         coefficients = sections.coefficients(posterior)
         scores = sections.scores(posterior, self.data, self.scores, self.check_warnings)
         scale = 1.0

@@ -9,7 +9,8 @@ from pymc_staq import __version__
 from pymc_staq.posterior.convergence import is_verdict
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.results import printing
-from pymc_staq.results.checks import dependence
+from pymc_staq.results.checks.finding import KINDS_OF_ROWS
+from pymc_staq.results.checks.findings import findings as all_findings
 from pymc_staq.results.notes import notes
 from pymc_staq.results.plots import by_group, style
 from pymc_staq.results.questions import engine, estimates, importance, score
@@ -72,21 +73,34 @@ def model(posterior: Posterior) -> Html:
     return joined([introduction, element("pre", problem.formula), bullets([*facts, *notes(posterior)])])
 
 
+def findings(posterior: Posterior, data: pd.DataFrame | None) -> Html:
+    """What the fit's own checks found, on the fitted rows and on any held-out `data`."""
+    found = all_findings(posterior)
+    lines = [finding.text for finding in found]
+    if data is not None:
+        with messages.recorded(shown=False):  # The scores give these rows' warnings.
+            on_others = [finding for finding in all_findings(posterior, data) if finding.kind in KINDS_OF_ROWS]
+        lines += [f"on the held-out rows, {finding.text}" for finding in on_others]
+    opening = "The gravest come first." if lines else "The fit's checks found nothing."
+    sentences = [f"{line[0].upper()}{line[1:].rstrip('.')}." for line in lines]
+    return joined(
+        [element("h2", "Findings"), paragraph(opening), *(paragraph(each, class_="bad") for each in sentences)]
+    )
+
+
 def trust(posterior: Posterior, earlier_warnings: Sequence[str]) -> Html:
-    """The verdict on convergence, and every warning."""
+    """The verdict on convergence, and the warnings that are not among the findings."""
     convergence = posterior.convergence
-    said = posterior.warnings
-    if said is None:
-        about_dependence = dependence.warning(posterior)
-        said = [about_dependence] if about_dependence else []
-    warnings = [message for message in dict.fromkeys([*earlier_warnings, *said]) if not is_verdict(message)]
+    shown = tuple(finding.detail for finding in all_findings(posterior))
+    said = dict.fromkeys([*earlier_warnings, *(posterior.warnings or ())])
+    warnings = [message for message in said if not (is_verdict(message) or message.startswith(shown))]
 
     if posterior.warnings is None:
         opening = "This fit does not record the warnings from its making, so there may have been more than this shows."
     elif warnings:
         opening = "These were given as the fit was made. Read them before you rely on the results."
     else:
-        opening = "The fit gave no warning." if convergence.passed else "The fit gave no warning but that verdict."
+        opening = "The fit gave no warning but those findings." if shown else "The fit gave no warning."
     return joined(
         [
             element("h2", "Convergence and warnings"),

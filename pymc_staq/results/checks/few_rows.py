@@ -1,14 +1,15 @@
-"""What a fit warns of, before the sampling and after it."""
+"""Levels that have too few rows beyond them: outright, or for the formula's coefficients."""
 
 from collections.abc import Iterable
+
+import numpy as np
 
 from pymc_staq.noise.crowding import TOO_CROWDED, crowding
 from pymc_staq.noise.scale import evened
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.problem import Problem
 from pymc_staq.results.checks import dependence
-from pymc_staq.results.quantiles import negative
-from pymc_staq.results.quantiles.rows import PredictionRows
+from pymc_staq.results.checks.finding import Finding
 from pymc_staq.support.messages import listed, warn
 
 FEWEST_BEYOND = 5
@@ -17,16 +18,25 @@ ROWS_BEYOND_FOR_A_COEFFICIENT = 2
 """With more than this, a level cannot be crowded, and its residuals need not be looked at."""
 
 
-def warn_of_thin_tails(problem: Problem, levels: Iterable[float]) -> None:
-    """Warn of each level that has hardly any rows beyond it."""
+def thin_tails(problem: Problem, levels: Iterable[float]) -> list[Finding]:
+    """A finding for each level that has hardly any rows beyond it."""
     rows = problem.weights.sum()
+    findings = []
     for tau in levels:
         beyond = round(rows * min(tau, 1 - tau), 6)
         if beyond < FEWEST_BEYOND:
-            warn(
+            detail = (
                 f"too few rows lie beyond the level {tau}: about {beyond:.2g} of {rows:g}. Its fit rests on the "
-                "working likelihood's shape more than on the data; use a less extreme level, or more rows"
+                "working likelihood's shape more than on the data"
             )
+            findings.append(Finding("few_rows", detail, "Use a less extreme level, or more rows", tau))
+    return findings
+
+
+def warn_of_thin_tails(problem: Problem, levels: Iterable[float]) -> None:
+    """Warn of those, which is done before the sampling."""
+    for finding in thin_tails(problem, levels):
+        warn(finding.as_warning())
 
 
 def _crowded_levels(posterior: Posterior) -> list[float]:
@@ -48,21 +58,14 @@ def _crowded_levels(posterior: Posterior) -> list[float]:
     return crowded
 
 
-def doubts(posterior: Posterior) -> list[str]:
-    """What a finished fit has to warn of: too few rows, negative quantiles, dependent rows, unconverged chains."""
-    messages = []
-    if crowded := _crowded_levels(posterior):
-        messages.append(
-            f"too few rows remain for the formula's {posterior.problem.design.size:,} coefficients at the level "
-            f"{listed(crowded)}: the fit there follows single rows, and a far quantile may lie too far out. Use fewer "
-            "terms, a less extreme level, or more rows"
-        )
-    if negative.is_never_negative(posterior.problem):
-        rows = PredictionRows(posterior, None, first=posterior.row_count)
-        if about_sign := rows.about_negative_quantiles():
-            messages.append(about_sign)
-    if about_dependence := dependence.warning(posterior):
-        messages.append(about_dependence)
-    if not posterior.convergence.passed:
-        messages.append(posterior.convergence.verdict)
-    return messages
+def crowded(posterior: Posterior) -> list[Finding]:
+    """One finding for all the levels at which the coefficients crowd the rows."""
+    levels = _crowded_levels(posterior)
+    if not levels:
+        return []
+    detail = (
+        f"too few rows remain for the formula's {posterior.problem.design.size:,} coefficients at the level "
+        f"{listed(levels)}: the fit there follows single rows, and a far quantile may lie too far out"
+    )
+    advice = "Use fewer terms, a less extreme level, or more rows"
+    return [Finding("few_rows", detail, advice, levels[0] if len(levels) == 1 else np.nan)]

@@ -1,0 +1,108 @@
+"""Centring some of a level's priors on another level's fit, so that what is estimated is a departure from it.
+
+``relative_to`` centres all parts. By default, group effects are centred on the median's: a small group has hardly a row
+beyond a far level, so its effect would fade there, and the fit would drift to the quantile of all groups together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pymc_staq.noise.scale import evened
+from pymc_staq.pilot.result import Borrowed
+from pymc_staq.pilot.rounds import Settled
+from pymc_staq.problem.prior import SELECTED, inclusion_of
+from pymc_staq.problem.problem import Problem
+from pymc_staq.support import robust
+from pymc_staq.support.loss import check_loss
+
+SOLVING_BUDGET = 4e9
+"""The arithmetic that `inherit` may spend on linear systems."""
+MOST_SYSTEMS = 25
+
+
+def _columns_of(problem: Problem, parts: Sequence[int]) -> np.ndarray:
+    """Whether each coefficient is in one of these parts."""
+    is_in = np.zeros(problem.design.size, dtype=bool)
+    placed_parts = problem.design.parts
+    for index in parts:
+        is_in[placed_parts[index].columns] = True
+    return is_in
+
+
+def lasting_groups(problem: Problem, median: Settled, tau: float) -> list[int]:
+    """The parts with group effects that the median selects, and that the level τ is better with than without."""
+    trial = median.trial
+    weights = evened(problem.weights, median.result.scale)
+
+    def least_loss(residual: np.ndarray) -> float:
+        return weights @ check_loss(residual - robust.quantile(residual, tau, weights), tau)
+
+    def lasts(part: int) -> bool:
+        effect = problem.packed.times(trial.beta.mean(axis=0) * _columns_of(problem, [part]))
+        return least_loss(trial.residual) < least_loss(trial.residual + effect)
+
+    is_selected = inclusion_of(problem.priors, trial.zeta2) > SELECTED
+    parts = enumerate(problem.design.parts)
+    return [index for index, placed in parts if placed.term.has_random_groups and is_selected[index] and lasts(index)]
+
+
+def centred_on(problem: Problem, borrowed: Borrowed | None, reference: Settled, parts: Sequence[int]) -> Borrowed:
+    """Centre these parts' priors on the mean of the `reference`'s draws."""
+    borrowed = borrowed or Borrowed(problem.priors)
+    centre = borrowed.unstretched(problem, reference.trial.beta.mean(axis=0))
+    mean = np.where(_columns_of(problem, parts), centre, problem.priors.mean)
+    return replace(borrowed, priors=borrowed.priors._replace(mean=mean))
+
+
+def _curvature(problem: Problem, tau: float, level: Settled) -> sparse.csc_array:
+    """H = XᵀCX for the rows' expected curvature C = (κδ²/s)² τ(1−τ) u.
+
+    Under a sandwich correction, z follows β as further coefficients, with the columns XU.
+    """
+    result = level.result
+    precision = evened(result.learning_rate * level.trial.delta2, result.scale)
+    hessian = result.problem(problem).design.gram(problem.frame, precision**2 * tau * (1 - tau) * problem.weights)
+    if result.loadings is not None:
+        cross = hessian @ result.loadings
+        hessian = sparse.block_array([[hessian, cross], [cross.T, result.loadings.T @ cross]])
+    return sparse.csc_array(hessian)
+
+
+def inherit(problem: Problem, tau: float, level: Settled, reference: Settled, parts: Sequence[int]) -> Borrowed:
+    """Add the share of the `reference`'s uncertainty, in the centred `parts`, that the `level`'s rows do not overrule.
+
+    With the likelihood's curvature H and the prior precision D, moving the prior's centre by e moves the posterior
+    by (H + D)⁻¹De. Adding the reference's draws whole would count the rest twice.
+    """
+    borrowed = level.result.borrowed
+    assert borrowed is not None
+    size = problem.design.size
+    draws = reference.trial.beta
+    variance = reference.trial.zeta2.mean(axis=0)
+    if (earlier := reference.result.borrowed) is not None and earlier.inherited is not None:
+        draws = draws + earlier.inherited
+        variance = variance + earlier.inherited_variance
+    errors = borrowed.unstretched(problem, draws - draws.mean(axis=0)) * _columns_of(problem, parts)
+
+    # D depends on ζ², so the errors are shared out among some of this level's draws of it.
+    hessian = _curvature(problem, tau, level)
+    systems = int(np.clip(SOLVING_BUDGET / hessian.nnz**1.5, 2, MOST_SYSTEMS))
+    picked = np.linspace(0, len(level.trial.zeta2) - 1, systems).astype(int)
+    for system, zeta2 in enumerate(level.trial.zeta2[picked]):
+        precision = np.ones(hessian.shape[0])  # z is standard normal.
+        precision[:size] = problem.priors.precision
+        for placed, part_variance in zip(problem.design.parts, zeta2, strict=True):
+            precision[placed.columns] = 1 / part_variance
+        moved = np.pad(errors[system::systems], [(0, 0), (0, len(precision) - size)]) * precision
+        factor = splu(
+            sparse.csc_array(hessian + sparse.diags_array(precision)), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
+        )
+        errors[system::systems] = factor.solve(moved.T).T[:, :size]
+
+    is_centred = np.isin(np.arange(len(variance)), parts)
+    inherited = borrowed.stretched(problem, errors - errors.mean(axis=0))
+    return replace(borrowed, inherited=inherited, inherited_variance=variance * is_centred)

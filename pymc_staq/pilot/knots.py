@@ -1,0 +1,108 @@
+"""Finding the steps and narrow peaks that a fit of the median has missed, from its residuals along each covariate."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from pymc_staq.noise.copula import normal_scores
+from pymc_staq.noise.correlation import Correlation
+from pymc_staq.problem.problem import Problem
+from pymc_staq.support.windows import highest_windows
+from pymc_staq.terms.features import has_room, with_feature
+from pymc_staq.terms.spline import Spline
+
+LEAST_Z = float(os.environ.get("LZ", 3.9))
+"""The z-score that a window must pass if there is one curve. With J curves, 2 log J is added to its square."""
+LEAST_MEAN = 0.2
+"""Among very many rows, a window must also be off by this many standard deviations of the noise."""
+LARGEST_SHARE = 0.25
+"""The first knots can follow anything that is wider."""
+NEIGHBOURS = 31
+"""The noise's size at a row is judged from the differences between so many rows round it."""
+MOST_ROWS = 100_000
+"""A larger table is scanned on evenly spaced rows."""
+
+
+class Feature(NamedTuple):
+    """A window in which a curve is off: its z-score, its rows, and the stretch of the covariate that needs knots."""
+
+    z: float
+    rows: np.ndarray
+    lo: float
+    hi: float
+
+
+def _local_variances(scores: np.ndarray) -> np.ndarray:
+    """The variance of sorted scores near each one, where it is over 1. Differences are blind to the curve's error."""
+    differences = np.abs(np.diff(scores, append=scores[-2]))
+    sd = ndimage.uniform_filter1d(differences, NEIGHBOURS) * np.sqrt(np.pi) / 2
+    return np.maximum(sd, 1.0) ** 2
+
+
+def _stretch(x: np.ndarray, rows: slice, period: float | None) -> tuple[float, float]:
+    """Twice the window's width, round its middle. The window reaches halfway to the values on either side of it."""
+    ends = (x[0], x[-1]) if period is None else (x[-1] - period, x[0] + period)
+    padded = np.r_[ends[0], x, ends[1]]
+    lo = (padded[rows.start] + padded[rows.start + 1]) / 2
+    hi = (padded[rows.stop] + padded[rows.stop + 1]) / 2
+    return float(lo - (hi - lo) / 2), float(hi + (hi - lo) / 2)
+
+
+def _worst_window(
+    problem: Problem, curve: Spline, scores: np.ndarray, correlation: Correlation | None, least_z: float
+) -> Feature | None:
+    """The window along a curve's covariate in which the residuals' normal `scores` are most clearly off zero."""
+    stride = 1 + len(scores) // MOST_ROWS
+    x, multiplier = curve.positions(problem.frame.iloc[::stride])
+    used = np.flatnonzero(multiplier)
+    used = used[np.argsort(x[used], kind="stable")]
+    x = x[used]
+    rows = stride * used
+    loadings = problem.weights[rows] * multiplier[used]
+    independent = loadings * multiplier[used] * problem.weight_of_one_observation[rows]
+    variances = independent * _local_variances(scores[rows])
+
+    worst = None
+    for sign in (1, -1):
+        values = sign * loadings * scores[rows]
+        for z, window in highest_windows(x, values, variances, problem.weights[rows], LARGEST_SHARE):
+            if z < least_z or values[window].sum() < LEAST_MEAN * np.abs(loadings[window]).sum():
+                continue
+            if correlation is not None:
+                # Normal scores are up to π/2 times as correlated as their signs.
+                added = np.pi / 2 * correlation.added_variance(rows[window], loadings[window])
+                z /= np.sqrt(1 + added / independent[window].sum())
+            if z > least_z and (worst is None or z > worst.z):
+                worst = Feature(z, rows[window], *_stretch(x, window, curve.period))
+    return worst
+
+
+def with_missed_features(problem: Problem, residual: np.ndarray, correlation: Correlation | None) -> Problem | None:
+    """The problem with a feature in each adaptive curve that the `residual` shows to lack one; None if none does.
+
+    Parameters
+    ----------
+    correlation
+        That of the residuals' signs, if the rows depend on each other.
+    """
+    terms = problem.design.terms
+    curves = {index: term for index, term in enumerate(terms) if has_room(term)}
+    if not curves:
+        return None
+    least_z = np.sqrt(LEAST_Z**2 + 2 * np.log(len(curves)))
+    scores = normal_scores(residual, problem.weights)
+    changed = {}
+    while curves:
+        windows = {i: _worst_window(problem, curve, scores, correlation, least_z) for i, curve in curves.items()}
+        found = {index: feature for index, feature in windows.items() if feature is not None}
+        if not found:
+            break
+        index = max(found, key=lambda each: found[each].z)
+        feature = found.pop(index)
+        changed[index] = with_feature(curves[index], feature.lo, feature.hi, problem.frame, problem.weights)
+        # A correlated covariate shows the same rows, and must not get knots for them.
+        scores[feature.rows] = 0.0
+        curves = {other: curves[other] for other in found}
+    return problem.with_terms(changed) if changed else None
