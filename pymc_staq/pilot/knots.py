@@ -1,6 +1,5 @@
 """Finding the steps and narrow peaks that a fit of the median has missed, from its residuals along each covariate."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,10 @@ from scipy import ndimage
 from pymc_staq.noise.copula import normal_scores
 from pymc_staq.noise.correlation import Correlation
 from pymc_staq.problem.problem import Problem
-from pymc_staq.support.windows import highest_windows
+from pymc_staq.support.windows import highest_windows, least_z
 from pymc_staq.terms.features import has_room, with_feature
 from pymc_staq.terms.spline import Spline
 
-LEAST_Z = float(os.environ.get("LZ", 3.9))
-"""The z-score that a window must pass if there is one curve. With J curves, 2 log J is added to its square."""
 LEAST_MEAN = 0.2
 """Among very many rows, a window must also be off by this many standard deviations of the noise."""
 LARGEST_SHARE = 0.25
@@ -51,7 +48,7 @@ def _stretch(x: np.ndarray, rows: slice, period: float | None) -> tuple[float, f
 
 
 def _worst_window(
-    problem: Problem, curve: Spline, scores: np.ndarray, correlation: Correlation | None, least_z: float
+    problem: Problem, curve: Spline, scores: np.ndarray, correlation: Correlation | None, scans: int
 ) -> Feature | None:
     """The window along a curve's covariate in which the residuals' normal `scores` are most clearly off zero."""
     stride = 1 + len(scores) // MOST_ROWS
@@ -68,13 +65,14 @@ def _worst_window(
     for sign in (1, -1):
         values = sign * loadings * scores[rows]
         for z, window in highest_windows(x, values, variances, problem.weights[rows], LARGEST_SHARE):
-            if z < least_z or values[window].sum() < LEAST_MEAN * np.abs(loadings[window]).sum():
+            needed = least_z(scans, (window.stop - window.start) / len(x))
+            if z < needed or values[window].sum() < LEAST_MEAN * np.abs(loadings[window]).sum():
                 continue
             if correlation is not None:
                 # Normal scores are up to π/2 times as correlated as their signs.
                 added = np.pi / 2 * correlation.added_variance(rows[window], loadings[window])
                 z /= np.sqrt(1 + added / independent[window].sum())
-            if z > least_z and (worst is None or z > worst.z):
+            if z > needed and (worst is None or z > worst.z):
                 worst = Feature(z, rows[window], *_stretch(x, window, curve.period))
     return worst
 
@@ -91,11 +89,11 @@ def with_missed_features(problem: Problem, residual: np.ndarray, correlation: Co
     curves = {index: term for index, term in enumerate(terms) if has_room(term)}
     if not curves:
         return None
-    least_z = np.sqrt(LEAST_Z**2 + 2 * np.log(len(curves)))
+    scans = len(curves)
     scores = normal_scores(residual, problem.weights)
     changed = {}
     while curves:
-        windows = {i: _worst_window(problem, curve, scores, correlation, least_z) for i, curve in curves.items()}
+        windows = {i: _worst_window(problem, curve, scores, correlation, scans) for i, curve in curves.items()}
         found = {index: feature for index, feature in windows.items() if feature is not None}
         if not found:
             break

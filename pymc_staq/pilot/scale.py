@@ -37,7 +37,7 @@ HARMLESS_RISE = 0.003
 RUN_FOR_SCALE = 100
 """The number of draws in the last run of the scale's own fit."""
 CLEARLY_SELECTED = 0.9
-"""Dependent rows get a scale only if some part passes this. They say so little about a slow covariate that its
+"""Among dependent rows a part must pass this. They say so little about a slow covariate that its
 inclusion probability stays near the prior's, and among many parts one would pass a half by chance."""
 
 
@@ -120,11 +120,7 @@ def _label(placed: PlacedPart) -> str:
 
 def _varying_terms(of_sizes: Problem, zeta2: np.ndarray) -> tuple[tuple[str, ...], frozenset[str]]:
     """The labels of the terms that are selected or always in, and the data's columns that they read."""
-    priors = of_sizes.priors
-    inclusion = inclusion_of(priors, zeta2)
-    is_in = inclusion > SELECTED
-    if of_sizes.structure and priors.selected.all() and not (inclusion > CLEARLY_SELECTED).any():
-        is_in[:] = False
+    is_in = inclusion_of(of_sizes.priors, zeta2) > (CLEARLY_SELECTED if of_sizes.structure else SELECTED)
     parts = [placed for placed, chosen in zip(of_sizes.design.parts, is_in, strict=True) if chosen]
     always_in = of_sizes.design.terms[0]
     labels = [covariate.expression.label for covariate in always_in.covariates] + [_label(placed) for placed in parts]

@@ -1,10 +1,4 @@
-"""A scan for the stretch of a covariate in which some values stray farthest from zero.
-
-References
-----------
-Walther, G. (2010). Optimal and fast detection of spatial clusters with scan statistics. The Annals of Statistics 38,
-1010-1033, for scanning windows of geometrically growing widths.
-"""
+"""A scan for the stretch of a covariate in which some values stray farthest from zero."""
 
 from typing import NamedTuple
 
@@ -13,8 +7,18 @@ import numpy as np
 FEWEST_ROWS = 4.0
 GROWTH = 1.4
 """The windows hold 4, 5.6, 7.8, ... rows."""
+LEAST_Z = 2.9
+"""What a single window would have to pass."""
 MOST_EDGES = 4000
 """A window begins and ends at one of so many places."""
+
+
+def least_z(scans: int, share: float) -> float:
+    """The z-score that a window must pass, if it holds this share of the rows and there are so many scans in all.
+
+    Narrow windows are many, and so must pass more.
+    """
+    return float(np.sqrt(LEAST_Z**2 + 2 * np.log(scans / share)))
 
 
 class Window(NamedTuple):
@@ -54,4 +58,4 @@ def highest_windows(
         best = z.argmax()
         windows.append(Window(float(z[best]), slice(edges[best], edges[stops[best]])))
         width *= GROWTH
-    return list({window.rows.start + 1j * window.rows.stop: window for window in windows}.values())
+    return list({(window.rows.start, window.rows.stop): window for window in windows}.values())

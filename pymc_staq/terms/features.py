@@ -5,7 +5,6 @@ alone are not enough: one ζ² would then have to suit both the feature and the 
 the prior also gains a step at the feature's middle, and a free height for each B-spline that peaks within it.
 """
 
-import os
 from dataclasses import replace
 from typing import TypeGuard, cast
 
@@ -23,7 +22,7 @@ FEATURE_KNOTS = 5
 """So many even knots span a feature, which is the whole support of one B-spline."""
 LEAST_GAP = 0.3
 """An earlier knot gives way to a new one that is within this share of the new ones' distance."""
-FEATURE_HEIGHT = float(os.environ.get("FH", 2.0))
+FEATURE_HEIGHT = 2.0
 """The prior standard deviation of a feature's height, over that of the smooth curve at a row."""
 MOST_FUNCTIONS = 64
 """A curve gets no feature that would take it past this. Larger parts are sampled more slowly."""

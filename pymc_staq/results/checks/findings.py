@@ -1,5 +1,6 @@
 """All that a fit finds wrong with itself. See `Fit.check`."""
 
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -45,31 +46,36 @@ def _of_the_fit(posterior: Posterior) -> list[Finding]:
     return posterior.remembered("findings of the fit", find)
 
 
-def _fitted_rows(posterior: Posterior) -> tuple[CheckedRows, list[Finding]]:
-    """The fitted rows, and the misfits among them."""
+class _RowChecks:
+    """The checks of some rows. `fit` needs only the misfits, so the other findings are made when they are asked for."""
 
-    def find() -> tuple[CheckedRows, list[Finding]]:
-        checked = CheckedRows.of(posterior, None)
-        return checked, misfits(checked)
+    def __init__(self, checked: CheckedRows) -> None:
+        self._checked = checked
 
-    return posterior.remembered("misfits", find)
+    @cached_property
+    def among_terms(self) -> list[Finding]:
+        with one_blas_thread, recorded(shown=False):  # Reading the rows has given its warnings already.
+            effects = term_effects(self._checked)
+            return [*interactions(self._checked, effects), *transforms(self._checked, effects), *overlaps(effects)]
+
+    @cached_property
+    def misfits(self) -> list[Finding]:
+        with recorded(shown=False):
+            return misfits(self._checked, lambda: self.among_terms)
 
 
-def _among_terms(checked: CheckedRows) -> list[Finding]:
-    with one_blas_thread:
-        effects = term_effects(checked)
-        return [*interactions(checked, effects), *transforms(checked, effects), *overlaps(effects)]
+def _checks_of_fitted_rows(posterior: Posterior) -> _RowChecks:
+    return posterior.remembered("checks", lambda: _RowChecks(CheckedRows.of(posterior, None)))
 
 
 def findings(posterior: Posterior, data: Any = None) -> list[Finding]:
     """Every finding, the gravest first. `data` holds other rows to check on."""
-    if data is None:
-        checked, of_rows = _fitted_rows(posterior)
-        of_rows = of_rows + posterior.remembered("findings among terms", lambda: _among_terms(checked))
-    else:
-        checked = CheckedRows.of(posterior, columns.as_frame(data))
-        with recorded(shown=False):  # Reading the rows has given its warnings already.
-            of_rows = misfits(checked) + _among_terms(checked)
+    checks = (
+        _checks_of_fitted_rows(posterior)
+        if data is None
+        else _RowChecks(CheckedRows.of(posterior, columns.as_frame(data)))
+    )
+    of_rows = checks.misfits + checks.among_terms
     thin_tails = few_rows.thin_tails(posterior.problem, posterior.quantiles)
     return sorted([*of_rows, *thin_tails, *_of_the_fit(posterior)], key=lambda finding: KINDS.index(finding.kind))
 
@@ -82,7 +88,7 @@ def table(posterior: Posterior, data: Any) -> pd.DataFrame:
 def warnings_after_sampling(posterior: Posterior) -> list[StaqWarning]:
     """What `fit` warns of when it has finished. All misfits make one warning."""
     warnings = [finding.as_warning() for finding in _of_the_fit(posterior)]
-    _, found = _fitted_rows(posterior)
+    found = _checks_of_fitted_rows(posterior).misfits
     if found:
         more = f"; {spelled('check()')} has {len(found) - 1} more" if len(found) > 1 else ""
         warnings.insert(0, ModelWarning(found[0].text + more))

@@ -4,29 +4,34 @@ A response counts only if it lies more than a posterior standard deviation from 
 the bands already allow for, nor among rows that the fit follows closely, as it does in a small group.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.results.checks.checked_rows import CheckedRows
 from pymc_staq.results.checks.finding import Finding, columns_of, typed
-from pymc_staq.support.windows import highest_windows
+from pymc_staq.support import limits
+from pymc_staq.support.windows import highest_windows, least_z
 from pymc_staq.terms.covariates import Covariate, Factor, is_present
-from pymc_staq.terms.features import MOST_FUNCTIONS
 from pymc_staq.terms.spline import Spline
 
 MARGIN = 1.0
 """In posterior standard deviations."""
-LEAST_Z = 3.3
-"""The z-score that one scan must pass. With N scans, 2 log N is added to its square."""
 LEAST_SHIFT = 0.25
 """The share must also be off by as much as this many standard deviations would move it under normal noise."""
+FEWEST_ROWS = 10
+"""Fewer rows are too little to act on."""
 LARGEST_SHARE = 0.5
 """The widest window holds this share of the rows."""
 BINS = 20
 """What one covariate explains is taken out in so many bins of it, before the next is looked at."""
+
+OtherFindings = Callable[[], list[Finding]]
+"""Gives the findings among the terms, which take time to make."""
 
 
 class _Region(NamedTuple):
@@ -57,7 +62,7 @@ def _candidates(checked: CheckedRows, x: np.ndarray, order: np.ndarray, excess: 
 
 
 def _worst_region(
-    checked: CheckedRows, x: np.ndarray, beyond: np.ndarray, expected: np.ndarray, least_z: float
+    checked: CheckedRows, x: np.ndarray, beyond: np.ndarray, expected: np.ndarray, scans: int
 ) -> _Region | None:
     """Scan one covariate. `beyond` is side × row × level, and `expected` is its share, as side × level."""
     present = np.flatnonzero(is_present([x]))
@@ -71,10 +76,11 @@ def _worst_region(
             share = float(np.average(events[rows], weights=checked.weights[rows]))
             count = checked.weights[rows].sum() ** 2 / checked.variance_weights[rows].sum()
             z = _z_of_share(share, share_expected, count)
-            if z < least_z or share < special.ndtr(special.ndtri(share_expected) + LEAST_SHIFT):
+            needed = least_z(scans, len(rows) / len(x))
+            if z < needed or count < FEWEST_ROWS or share < special.ndtr(special.ndtri(share_expected) + LEAST_SHIFT):
                 continue
             z /= np.sqrt(checked.inflation(level, np.bincount(rows, minlength=len(x))))
-            if z > least_z and (worst is None or z > worst.z):
+            if z > needed and (worst is None or z > worst.z):
                 worst = _Region(z, rows, level)
     return worst
 
@@ -90,22 +96,30 @@ def _without_excess_along(x: np.ndarray, region: _Region, beyond: np.ndarray, ex
     return result
 
 
-def _advice(checked: CheckedRows, covariate: Covariate) -> str:
-    """What to type, by how the formula holds the covariate now."""
+def _advice(checked: CheckedRows, covariate: Covariate, other_findings: OtherFindings) -> str:
+    """What to type. If the covariate's effect is free already, the cause is sought among the other findings."""
     name = typed(covariate.expression)
-    if isinstance(covariate, Factor):
-        return f"Write C({name}) for a free effect of each level, or add an interaction with {name}"
-    terms = checked.posterior.problem.design.terms
     label = covariate.expression.label
+    terms = checked.posterior.problem.design.terms
     curve = next((term for term in terms if isinstance(term, Spline) and term.shown[0].expression.label == label), None)
-    if curve is None:
+    cycle = "" if curve is None or curve.period is None else f", period={curve.period:g}"
+    if curve is None and not isinstance(covariate, Factor):
         return f"Its effect is not straight: write s({name}) in place of a line"
-    if curve.direction:
+    if curve is not None and curve.direction:
         return f"If its effect need not be monotone, write s({name}) without a shape"
-    cycle = "" if curve.period is None else f", period={curve.period:g}"
-    if not curve.is_adaptive and checked.posterior.sampler != "custom":
+    if curve is not None and not curve.is_adaptive and checked.posterior.sampler != "custom":
         return f'Its curve is too stiff: write s({name}{cycle}, knots="adaptive")'
-    functions = max(2 * curve.k, MOST_FUNCTIONS // 2)
+
+    others = other_findings()
+    causes = [finding for finding in others if finding.kind == "transform"]
+    causes += [
+        each for each in others if each.kind == "interaction" and set(covariate.expression.columns) & set(each.columns)
+    ]
+    if causes:
+        return causes[0].advice
+    if curve is None:
+        return f"Write C({name}) for a free effect of each level, or add an interaction with {name}"
+    functions = min(2 * curve.k, limits.SPLINE_FUNCTIONS)
     return f"Write s({name}{cycle}, k={functions}) for a freer curve, or add an interaction with {name}"
 
 
@@ -125,35 +139,58 @@ def _place(checked: CheckedRows, covariate: Covariate, values: np.ndarray) -> st
     return f"{subject} is {lo}" if lo == hi else f"{subject} is from {lo} to {hi}"
 
 
-def _finding(checked: CheckedRows, covariate: Covariate, region: _Region) -> Finding:
+def _detail(checked: CheckedRows, region: _Region, place: str) -> str:
     tau = checked.posterior.quantiles[region.level]
     weights = checked.weights[region.rows]
     under, over = (np.average(side[region.rows, region.level], weights=weights) for side in checked.sides(0.0))
     share = f"{under:.0%} lie under" if under > tau else f"{over:.0%} lie over"
     expected = tau if under > tau else 1 - tau
-    place = _place(checked, covariate, checked.covariates[covariate][region.rows])
-    detail = (
-        f"the fit is off where {place}: of {weights.sum():,.0f} rows, {share} the {tau} quantile, not {expected:.0%}"
+    return f"the fit is off where {place}: of {weights.sum():,.0f} rows, {share} the {tau} quantile, not {expected:.0%}"
+
+
+def _along(checked: CheckedRows, covariate: Covariate, region: _Region, other_findings: OtherFindings) -> Finding:
+    detail = _detail(checked, region, _place(checked, covariate, checked.covariates[covariate][region.rows]))
+    advice = _advice(checked, covariate, other_findings)
+    return Finding(
+        "misfit", detail, advice, checked.posterior.quantiles[region.level], columns_of(covariate.expression)
     )
-    return Finding("misfit", detail, _advice(checked, covariate), tau, columns_of(covariate.expression))
 
 
-def misfits(checked: CheckedRows) -> list[Finding]:
+def _near_a_limit(checked: CheckedRows, beyond: np.ndarray, expected: np.ndarray, scans: int) -> list[Finding]:
+    """Scan along the fitted quantiles, if the responses pile up at a limit such as zero."""
+    problem = checked.posterior.problem
+    ties = problem.ties
+    if ties is None or not (ties.floor or ties.ceiling):
+        return []
+    region = _worst_region(checked, checked.quantiles.mean(axis=1), beyond, expected, scans)
+    if region is None:
+        return []
+    fitted = ties.restore(checked.quantiles[region.rows, region.level])
+    detail = _detail(checked, region, f"it gives {fitted.min():.3g} to {fitted.max():.3g}")
+    response = parse_formula(problem.formula).response
+    advice = f"The responses pile up at {ties.values[0 if ties.floor else -1]:g}, where effects do not add up. "
+    advice += "Add te() for the two largest effects"
+    if response.is_column and ties.values[0] >= 0:
+        advice += f", or write sqrt({typed(response)}) on the formula's left"
+    return [Finding("misfit", detail, advice, checked.posterior.quantiles[region.level], columns_of(response))]
+
+
+def misfits(checked: CheckedRows, other_findings: OtherFindings) -> list[Finding]:
     """A finding for each covariate along which the fit is off, at its worst level, and the clearest first."""
     levels = np.array(checked.posterior.quantiles)
     expected = np.array([levels, 1 - levels])
     beyond = np.array(checked.sides(MARGIN), dtype=float)
     suspects = checked.covariates
-    least_z = np.sqrt(LEAST_Z**2 + 2 * np.log(max(len(suspects), 1) * len(levels)))
+    scans = max(len(suspects), 1) * len(levels)
     findings = []
     while suspects:
-        regions = {covariate: _worst_region(checked, x, beyond, expected, least_z) for covariate, x in suspects.items()}
+        regions = {covariate: _worst_region(checked, x, beyond, expected, scans) for covariate, x in suspects.items()}
         found = {covariate: region for covariate, region in regions.items() if region is not None}
         if not found:
             break
         covariate = max(found, key=lambda each: found[each].z)
         region = found.pop(covariate)
-        findings.append(_finding(checked, covariate, region))
+        findings.append(_along(checked, covariate, region, other_findings))
         beyond = _without_excess_along(suspects[covariate], region, beyond, expected)
         suspects = {other: suspects[other] for other in found}
-    return findings
+    return findings or _near_a_limit(checked, beyond, expected, scans)
