@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_staq.formula.parsing import parse_formula
 from pymc_staq.results.checks.checked_rows import CheckedRows
 from pymc_staq.results.checks.finding import Finding, columns_of, typed
 from pymc_staq.support import limits
@@ -156,25 +155,6 @@ def _along(checked: CheckedRows, covariate: Covariate, region: _Region, other_fi
     )
 
 
-def _near_a_limit(checked: CheckedRows, beyond: np.ndarray, expected: np.ndarray, scans: int) -> list[Finding]:
-    """Scan along the fitted quantiles, if the responses pile up at a limit such as zero."""
-    problem = checked.posterior.problem
-    ties = problem.ties
-    if ties is None or not (ties.floor or ties.ceiling):
-        return []
-    region = _worst_region(checked, checked.quantiles.mean(axis=1), beyond, expected, scans)
-    if region is None:
-        return []
-    fitted = ties.restore(checked.quantiles[region.rows, region.level])
-    detail = _detail(checked, region, f"it gives {fitted.min():.3g} to {fitted.max():.3g}")
-    response = parse_formula(problem.formula).response
-    advice = f"The responses pile up at {ties.values[0 if ties.floor else -1]:g}, where effects do not add up. "
-    advice += "Add te() for the two largest effects"
-    if response.is_column and ties.values[0] >= 0:
-        advice += f", or write sqrt({typed(response)}) on the formula's left"
-    return [Finding("misfit", detail, advice, checked.posterior.quantiles[region.level], columns_of(response))]
-
-
 def misfits(checked: CheckedRows, other_findings: OtherFindings) -> list[Finding]:
     """A finding for each covariate along which the fit is off, at its worst level, and the clearest first."""
     levels = np.array(checked.posterior.quantiles)
@@ -193,4 +173,4 @@ def misfits(checked: CheckedRows, other_findings: OtherFindings) -> list[Finding
         findings.append(_along(checked, covariate, region, other_findings))
         beyond = _without_excess_along(suspects[covariate], region, beyond, expected)
         suspects = {other: suspects[other] for other in found}
-    return findings or _near_a_limit(checked, beyond, expected, scans)
+    return findings
