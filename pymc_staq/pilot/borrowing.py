@@ -18,7 +18,7 @@ EMPHASIS = 10.0
 """How many times the expected curve is favoured, in prior variance."""
 SCALE_EMPHASIS = 1000.0
 """What is added to that for a curve that is all z·s(x). The noisy rows say so little that it must be large."""
-SCALE_DOUBT = 3.0
+SCALE_DOUBT = 2.0
 """The posterior covariance of z·s(x) counts this many times, since the scale's own fit is smoothed too."""
 LARGEST_PART = 400
 """A part with more coefficients than this borrows nothing: its map would be a large matrix at every level."""

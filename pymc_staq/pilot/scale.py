@@ -27,6 +27,8 @@ LEVEL = 0.75
 whose logarithms are wild, do not touch them."""
 CLIPPED_SHARE = 0.005
 """The scale is cut off at this share of the rows at each end, where a curve rests on few of them."""
+DRAWS_BEYOND = 0.5
+"""Its logarithm's draws may pass those ends by so much, or they would have no spread there."""
 FEWEST_ROWS = 60
 """With fewer rows, the formula's terms are not searched for a scale."""
 MOST_ROWS = 30_000
@@ -154,7 +156,7 @@ def estimate_scale(problem: Problem, median: Trial, tick: Tick | None) -> ScaleF
     coefficients[0] -= centre
 
     scale = NoiseScale(values=np.exp(log_scale - centre), design=design, coefficients=coefficients, terms=terms)
-    log_draws = np.clip(of_sizes.packed.times(trial.beta), lowest, highest) - centre
+    log_draws = np.clip(of_sizes.packed.times(trial.beta), lowest - DRAWS_BEYOND, highest + DRAWS_BEYOND) - centre
     return ScaleFit(scale=scale, rows=rows, draws=np.exp(log_draws), columns=columns)
 
 

@@ -11,7 +11,7 @@ import pymc_staq as staq
 from pymc_staq.data import columns
 from tests.helpers import curve_data, prepared, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(too few|too short|beyond the fitted range)")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 WHEN = pd.date_range("2021-03-01 17:00", periods=96, freq="30min")
 
 

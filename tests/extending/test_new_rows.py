@@ -69,7 +69,7 @@ def test_without_own_terms_the_pilot_is_that_of_fit():
     np.testing.assert_allclose(pilot.loadings, expected[0.8].loadings)
 
 
-@pytest.mark.filterwarnings("ignore:LOO is unreliable")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_likelihood_uses_the_sandwich_correction_also_after_saving(washout_model, tmp_path):
     model, idata, fit = washout_model
     fit.save(tmp_path / "fit.nc")

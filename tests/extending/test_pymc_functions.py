@@ -9,7 +9,7 @@ import pymc_staq as staq
 from tests.extending.test_own_models import SAMPLING
 from tests.helpers import curve_data, quick
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*has not converged")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::pymc_staq.ConvergenceWarning")
 TAU = 0.8
 
 

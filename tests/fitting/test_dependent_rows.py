@@ -11,7 +11,7 @@ from scipy import signal, stats
 import pymc_staq as staq
 from tests.helpers import EVERY_TERM, GRID, curve_data, mixed_data, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore:too few independent rows", "ignore:12 clusters are too few")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 
 
 def series(n, autocorrelation, seed=0):
@@ -108,7 +108,7 @@ def test_every_term_with_weights_and_saving(tmp_path, options):
     pyplot.close("all")
 
 
-@pytest.mark.filterwarnings("ignore:LOO is unreliable")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_likelihood_uses_the_sandwich_correction_and_predictions_do_not():
     fit = quick("y ~ slow", DAYS, 0.7, time="t", draws=300)
     posterior = fit.idata[0.7]["posterior"]

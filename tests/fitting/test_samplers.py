@@ -36,7 +36,7 @@ def test_sampler_agrees_with_the_collapsed_sweep(data, collapsed, sampler, draws
     assert np.abs(other.predict() - collapsed.predict()).max().item() < 0.06
 
 
-@pytest.mark.filterwarnings("ignore:too few independent rows")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 @pytest.mark.parametrize(("sampler", "draws"), [("gibbs", 8000), ("nuts", 1000)])
 def test_samplers_agree_on_dependent_rows_and_a_borrowed_prior(sampler, draws):
     data = curve_data(150).assign(t=np.arange(150), z=np.sin(np.arange(150) / 9))
@@ -54,7 +54,7 @@ def test_samplers_agree_on_dependent_rows_and_a_borrowed_prior(sampler, draws):
     assert_same_mean(np.abs(collapsed_draws - centre), np.abs(other_draws - centre))
 
 
-@pytest.mark.filterwarnings("ignore:neighbouring rows")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_weights_act_as_repeated_rows(data):
     """A noise scale and borrowed shapes would differ between the two, by the pilot's Monte Carlo error."""
     options = {"draws": 3000, "noise_scale": "constant", "borrow": False, **OPTIONS}
@@ -65,7 +65,7 @@ def test_weights_act_as_repeated_rows(data):
     assert repeated.loo(0.75).se == pytest.approx(weighted.loo(0.75).se, rel=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:neighbouring rows")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_weights_enter_the_learning_rate():
     data = mixed_data(600)
     data["u"] = np.where(data.x > 0.5, 4, 1)

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal, stats
 
 from pymc_staq.noise import copula
-from pymc_staq.noise.copula import Copula
+from pymc_staq.noise.copula import Copula, CopulaEstimator
 from pymc_staq.noise.grid import Grid
 from pymc_staq.noise.process import Component, Process
 from pymc_staq.noise.whittle import Whittle
@@ -23,9 +23,7 @@ def series(rng, n, autocorrelation):
 
 
 def learnt(values, time, cluster=None):
-    model = Copula(Structure(time - time.min() + 0.0, cluster))
-    model.learn(values[None], np.ones(len(values)))
-    return model
+    return CopulaEstimator(Structure(time - time.min() + 0.0, cluster)).estimate(values[None], np.ones(len(values)))
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -74,6 +72,15 @@ def test_it_parts_what_a_panel_shares_from_what_it_does_not(rng):
     np.testing.assert_allclose(process.correlation(lags), 0.6 * 0.8**lags + 0.4 * 0.3**lags, atol=0.05)
 
 
+def test_clusters_without_times_have_the_correlation_of_their_signs(rng):
+    cluster = np.arange(6000) // 6
+    values = rng.normal(size=1000)[cluster] + rng.normal(size=6000)
+    model = CopulaEstimator(Structure(cluster=cluster)).estimate(values[None], np.ones(6000))
+    for tau in (0.5, 0.9):
+        counted = np.corrcoef((values < np.quantile(values, tau)).reshape(-1, 6).T)[np.triu_indices(6, 1)].mean()
+        assert model.signs(tau).within.correlation[0] == pytest.approx(counted, abs=0.03)
+
+
 def test_white_noise_gets_no_correlation(rng):
     models = [learnt(rng.normal(size=500), np.arange(500)) for _ in range(20)]
     assert sum(bool(model.scores.components or model.sizes.components) for model in models) <= 2
@@ -100,8 +107,8 @@ def test_extremes_that_cluster_count_at_far_levels_alone(rng):
 def test_r_is_the_models_correlation_for_every_pair(rng):
     time = rng.integers(0, 60, 150).astype(float)
     cluster = rng.integers(0, 3, 150)
-    model = Copula(Structure(time - time.min(), cluster))
-    model.scores = Process((Component(4.0, variance=0.5), Component(30.0, 7.0, shared=True, variance=0.4)), 0.1)
+    scores = Process((Component(4.0, variance=0.5), Component(30.0, 7.0, shared=True, variance=0.4)), 0.1)
+    model = Copula(Grid.of(Structure(time - time.min(), cluster)), scores, sizes=Process())
     lags = np.abs(time[:, None] - time)
     same = cluster[:, None] == cluster
     of_scores = np.where(same, model.scores.correlation(lags), model.scores.correlation(lags, same_cluster=False))
@@ -110,7 +117,7 @@ def test_r_is_the_models_correlation_for_every_pair(rng):
     np.testing.assert_allclose([found.excess(row) for row in np.eye(150)], expected, atol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:too few independent rows")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_effective_rows_change_smoothly_and_do_not_depend_on_the_other_levels(rng):
     data = pd.DataFrame({"t": np.arange(800), "x": rng.normal(size=800), "y": series(rng, 800, 0.8)})
     options = {"time": "t", "draws": 10, "sweeps": 1}
@@ -120,7 +127,7 @@ def test_effective_rows_change_smoothly_and_do_not_depend_on_the_other_levels(rn
     assert quick("y ~ x", data, 0.9, **options).dependence().effective_rows[0.9] == effective[0.9]
 
 
-@pytest.mark.filterwarnings("ignore:too few independent rows")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 @pytest.mark.parametrize(("line", "varies"), [("hourly", False), ("uneven", True)])
 def test_slow_covariates_get_a_noise_scale_only_if_there_is_one(line, varies):
     data, _ = dependent.simulate(line, seed=3)

@@ -5,7 +5,8 @@ import pytest
 from scipy import signal
 
 from pymc_staq.noise import correlation
-from pymc_staq.noise.sandwich import LEAST_EXCESS, Directions
+from pymc_staq.noise.sandwich import LEAST_EXCESS, loadings
+from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.problem.structure import Structure
 from tests.helpers import curve_data, prepared
 
@@ -65,6 +66,33 @@ def test_loadings_give_the_sandwich(rng):
     hat = rooted @ np.linalg.pinv(rooted)
     values, vectors = np.linalg.eigh(hat @ (np.sqrt(np.outer(u, u)) * matrix(found)) @ hat)
     expected = (vectors * np.where(values > LEAST_EXCESS, values, 0)) @ vectors.T * tau * (1 - tau) / density**2
-    seen = rooted @ Directions(problem.packed, u).loadings(found, tau, density)
+    seen = rooted @ loadings(problem.packed, u, None, found, tau) / density
     assert seen.shape[1] > 2
     np.testing.assert_allclose(seen @ seen.T, expected, atol=1e-8)
+
+
+def test_loadings_make_up_for_a_weakened_scale(rng):
+    """Against the sandwich covariance of a quantile regression whose weights are only a power of the right ones."""
+    problem = prepared("y ~ x", curve_data(400))
+    x = problem.design.terms[0].dense_design(problem.design.terms[0].read(problem.frame))
+    scale = NoiseScale(np.exp(3 * problem.frame.x.to_numpy()), power=0.3)
+    weight, density = 1 / scale.in_likelihood, 1 / scale.values
+    bread = np.linalg.inv(x.T @ (x * (weight * density)[:, None]))
+    sandwich = 0.25 * bread @ (x.T @ (x * weight[:, None] ** 2)) @ bread
+    mean_density = np.mean(density / weight)
+    posterior = 0.25 / mean_density * bread
+    added = loadings(problem.packed, problem.weights, scale, None, 0.5) / mean_density
+    noisiest = x[problem.frame.x.argmax()]
+    assert noisiest @ posterior @ noisiest < 0.6 * noisiest @ sandwich @ noisiest
+    assert noisiest @ (posterior + added @ added.T) @ noisiest == pytest.approx(
+        noisiest @ sandwich @ noisiest, rel=0.02
+    )
+
+
+def test_a_column_that_vanishes_on_the_rows_gets_no_loading(rng):
+    """A curve in three values has a direction that is zero at all of them, but for rounding."""
+    data = curve_data(N).assign(few=np.arange(N) % 3)
+    structure, psi = case(rng, "panel")
+    problem = prepared("y ~ s(few)", data)
+    found = correlation.estimate(structure, psi[None])
+    assert np.abs(loadings(problem.packed, problem.weights, None, found, 0.5)).max() < 100

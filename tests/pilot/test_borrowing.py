@@ -16,7 +16,7 @@ FAN["y"] += (0.1 + FAN.z) * np.random.default_rng(1).normal(size=900)
 def test_prior_covariance_leans_towards_the_medians_shape(rng):
     problem = prepared("y ~ s(x, k=6) + s(z, k=5) + te(x, z, k=4) + re(id)", mixed_data(100))
     draws = rng.normal(size=(50, problem.design.size)) + rng.normal(size=problem.design.size)
-    borrowed = borrow_curves(problem, draws)
+    borrowed = borrow_curves(problem, draws, shift=0 * draws[:1], favours_median=True)
     stretch = borrowed.stretched(problem, np.eye(problem.design.size))
     for j, placed in enumerate(problem.design.parts):
         part_draws = draws[:, placed.columns]
@@ -78,12 +78,8 @@ def test_hard_fit_gets_more_sweeps_and_explicit_ones_win(monkeypatch):
     easy, hard = sweeps(quick("y ~ s(x)", data, [0.5, 0.99], draws=20))
     assert easy == 1 < hard and sweeps(quick("y ~ s(x)", data, 0.99, draws=20, sweeps=1)) == [1]
     # A pilot that is too hopeful costs a second run, and no warning.
-    run_pilots = sampling.run_pilots
-
-    def hopeful_pilots(*arguments, **options):
-        return {tau: pilot._replace(sweeps=1) for tau, pilot in run_pilots(*arguments, **options).items()}
-
-    monkeypatch.setattr(sampling, "run_pilots", hopeful_pilots)
+    for_chains = sampling.for_chains
+    monkeypatch.setattr(sampling, "for_chains", lambda *arguments: for_chains(*arguments)._replace(sweeps=1))
     fit = quick("y ~ s(x)", data, 0.99, draws=500, chains=4)
     assert sweeps(fit)[0] > 1 and "has converged" in repr(fit) and fit.idata[0.99]["posterior"].sizes["draw"] == 500
 

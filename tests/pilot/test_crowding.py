@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 
+import pymc_staq as staq
 from tests.helpers import quick
 
 
@@ -35,3 +37,19 @@ def test_fit_warns_only_where_too_few_rows_remain():
     assert any("too few rows remain" in message for message in crowded)
     _, roomy = wide_fit(200, 30, 0.9, seed=0)
     assert not any("too few rows remain" in message for message in roomy)
+
+
+def test_a_negligible_term_of_ones_own_changes_nothing():
+    """22 plain terms crowd 130 rows at 0.05. A user's own model must get the same repair as `fit`."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(130, 22))).add_prefix("x")
+    data["y"] = data.x0 + rng.normal(size=130)
+    formula = "y ~ " + " + ".join(data.columns[:-1])
+    with pm.Model() as model:
+        eta = staq.predictor(formula, data) + pm.Normal("tiny", 0, 1e-3) * data.x0.to_numpy() ** 2
+        staq.ALDMixture("y", eta, 0.05, data.y, learning_rate="auto")
+        idata = pm.sample(400, tune=100, chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False)
+    extended = staq.Fit.from_model(model, idata).predict()[0.05]
+    plain = quick(formula, data, 0.05, draws=1000).predict()[0.05]
+    assert abs(extended.mean() - plain.mean()) < 0.2
+    assert abs(np.mean(plain - data.x0) - stats.norm.ppf(0.05)) < 0.6

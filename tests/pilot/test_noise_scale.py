@@ -261,3 +261,22 @@ def test_set_data_names_a_scale_container_that_the_table_lacks(data):
         staq.set_data(data[:3], model)
     staq.set_data(data[:3].assign(spread=2.0), model)
     assert model["spread"].get_value().tolist() == [2, 2, 2]
+
+
+def test_scale_is_weakened_where_the_effects_multiply(fit, tmp_path):
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(size=(2, 4000))
+    data = pd.DataFrame({"x": x, "z": z, "y": np.exp(2.5 * x + 2.5 * z + 0.3 * rng.normal(size=4000))})
+    old, new = data[:1500], data[1500:]
+    auto, constant = (quick(FORMULA, old, noise_scale=choice) for choice in ("auto", "constant"))
+    assert "Rows are weighted by its power 0." in repr(auto)
+    assert "weighted by" not in repr(fit)
+    assert auto.score(new).check_loss.item() < 1.015 * constant.score(new).check_loss.item()
+
+    is_noisy = auto.noise_scale() > auto.noise_scale().quantile(0.8)
+    auto_width, constant_width = (
+        np.subtract(*each.credible_band()[::-1])[is_noisy].mean().item() for each in (auto, constant)
+    )
+    assert auto_width > 1.15 * constant_width
+    auto.save(tmp_path / "fit.nc")
+    assert repr(staq.load(tmp_path / "fit.nc")) == repr(auto)

@@ -7,7 +7,7 @@ from pymc_staq.pilot.result import PilotResult
 from pymc_staq.storage import encoding
 
 STORED_NAMES = {
-    "Borrowed": ["shapes", "priors", "inherited", "inherited_variance", "rooted_parts", "roots"],
+    "Borrowed": ["priors", "rooted_parts", "roots", "inherited", "inherited_variance", "inherited_inclusion", "shapes"],
     "Cells": ["label", "covariates", "parts", "transform"],
     "Dependence": [
         "effective_rows",
@@ -24,10 +24,11 @@ STORED_NAMES = {
     "GroupCurves": ["label", "covariates", "parts", "transform", "k", "period", "knots", "margin"],
     "Indicator": ["label", "covariates", "parts", "transform"],
     "IsMissing": ["source", "seen"],
+    "LevelPrior": ["priors", "rooted_parts", "roots", "inherited", "inherited_variance", "inherited_inclusion"],
     "Levels": ["label", "covariates", "parts", "transform", "centre"],
     "Linear": ["label", "covariates", "parts", "transform", "centre"],
     "NBPSS": ["c", "alpha", "a", "a0", "b0"],
-    "NoiseScale": ["values", "design", "coefficients", "terms"],
+    "NoiseScale": ["values", "design", "coefficients", "terms", "power"],
     "Numeric": ["expression", "lo", "hi", "is_date", "optional", "held"],
     "Part": ["name", "size", "selected"],
     "Plain": ["label", "covariates", "parts", "transform", "products", "names", "shift", "scale"],
@@ -54,11 +55,23 @@ STORED_NAMES = {
     ],
     "Seen": ["name", "kind", "zone", "local", "levels"],
     "Settled": ["learning_rate", "shadow", "dependence", "borrowed", "held", "scale"],
-    "Spline": ["label", "covariates", "parts", "transform", "k", "period", "level", "knots", "direction"],
+    "Spline": [
+        "label",
+        "covariates",
+        "parts",
+        "transform",
+        "k",
+        "period",
+        "level",
+        "knots",
+        "direction",
+        "is_adaptive",
+        "features",
+    ],
     "Tensor": ["label", "covariates", "parts", "transform", "k", "knots", "periods"],
     "Ties": ["values", "lower", "upper", "shifts", "floor", "ceiling", "rows", "share"],
 }
-"""Each class of format 3 and its fields, in order, as files have them. This changes only with the format's version."""
+"""Each class of format 4 and its fields, in order, as files have them. This changes only with the format's version."""
 
 
 def test_the_classes_keep_their_stored_names():

@@ -47,7 +47,7 @@ def assert_same_fit(first, second, data):
         pd.testing.assert_frame_equal(first.effect(term), second.effect(term))
 
 
-@pytest.mark.filterwarnings("ignore:LOO is unreliable")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_loaded_fit_does_all_that_a_fresh_one_does(mixed, mixed_fit, saved, tmp_path):
     loaded = staq.load(saved)
     assert_same_fit(loaded, mixed_fit, mixed)
@@ -288,7 +288,7 @@ def test_cut_off_damaged_foreign_and_newer_files(mixed_fit, saved, tmp_path):
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a pymc-staq fit"):
         staq.load(path)
-    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 5.*upgrade"):
         staq.load(edited(saved, tmp_path, format_version=lambda version: version + 1))
     with pytest.raises(ValueError, match="shapes"):
         staq.load(edited(saved, tmp_path, description=lambda text: text.replace('"size": 8', '"size": 80')))

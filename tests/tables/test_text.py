@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 from pymc_staq.tables import bounds, read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore:in .* skipped line")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 CLEAN = "Día,town,x,n\n2024-01-02,Logroño,1234.5,1\n2024-03-25,München,-0.25,2000\n2024-12-01,None,,3\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 # Many ways to write one table.

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 from pymc_staq.tables import bounds
 
-pytestmark = pytest.mark.filterwarnings("ignore:in .* skipped line")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 ROWS = [["x", "y"], [1, 2], [3, 4]]
 
 

@@ -156,7 +156,7 @@ def far_data(far, seed):
     return data.assign(x=data.x.mask(data.index == 0, far))
 
 
-@pytest.mark.filterwarnings("ignore:.*(two distinct values|far outside)")
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 @pytest.mark.parametrize(("option", "preset"), FAR_CHOICES)
 @pytest.mark.parametrize("formula", FAR_FORMULAS)
 def test_rounding_error_stays_under_the_priors_precision_beside_a_far_out_value(formula, option, preset):
@@ -174,7 +174,7 @@ def test_rounding_error_stays_under_the_priors_precision_beside_a_far_out_value(
                 assert error < (1e-4 if len(exact) == 1 else 1e-8), (far, term.label)
 
 
-@pytest.mark.filterwarnings("ignore:.*(two distinct values|far outside)")
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 @pytest.mark.parametrize(("option", "preset"), FAR_CHOICES)
 def test_one_far_out_value_gives_a_fit(option, preset):
     for seed, far in enumerate([1e5, -1e5, 1e12]):

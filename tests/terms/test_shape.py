@@ -44,7 +44,7 @@ def test_projection_is_the_constrained_least_squares_solution(rng, unit):
         np.testing.assert_allclose(result / unit, nearest.x, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:too few independent rows")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 @pytest.mark.parametrize(
     ("options", "arguments"),
     [("", {}), (", by=g", {"relative_to": 0.5}), (", knots=[0.1, 0.2, 0.7]", {"time": "t"}), ("", {"preset": "paper"})],

@@ -76,7 +76,7 @@ def test_loo_feeds_compare(fit):
     assert table.index.tolist() == ["curve", "line"]
 
 
-@pytest.mark.filterwarnings("ignore:.*(Pareto|beyond the fitted range)")
+@pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 def test_loo_agrees_with_refits_where_plain_loo_does_not():
     data = curve_data(30)
     tau = 0.7

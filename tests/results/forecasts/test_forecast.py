@@ -1,5 +1,7 @@
 """`Fit.forecast`, against the laws that the rows were simulated from."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,12 +10,13 @@ from scipy import stats
 
 import pymc_staq as staq
 from pymc_staq.cli import main
+from pymc_staq.results.forecasts.forecast import noise_process
 from pymc_staq.results.forecasts.readings import Readings
 from pymc_staq.results.forecasts.spells import recent_mean
 from tests.helpers import quick
 from tests.noise.test_copula import series
 
-pytestmark = pytest.mark.filterwarnings("ignore:too few independent rows")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.ModelWarning")
 
 RHO = 0.8
 
@@ -46,6 +49,11 @@ def panel():
     return quick("y ~ x", data[data.t < 500], time="t", cluster="site"), data[data.t >= 500]
 
 
+def take_out(fit, mechanism):
+    posterior = fit._posterior
+    posterior.cache["noise process"] = replace(noise_process(posterior), **{mechanism: None})
+
+
 def spread(law):
     lower, upper = law.interval(2 * stats.norm.cdf(1) - 1)
     return (upper - lower).to_numpy() / 2
@@ -55,7 +63,7 @@ def test_scores_are_the_exact_normal_conditional(fit):
     history = FUTURE.iloc[[3, 4, 9]]
     rows = FUTURE.iloc[[12, 0, 6, 40]]
     known = pd.concat([PAST[-1500:], history])
-    process = fit._noise_process.process
+    process = noise_process(fit._posterior).process
     seconds = (pd.concat([known, rows]).t - PAST.t[0]).dt.total_seconds().to_numpy()
     correlation = process.correlation(np.abs(seconds[:, None] - seconds))
     np.fill_diagonal(correlation, 1)
@@ -151,7 +159,7 @@ def test_other_stations_readings_count(panel):
     np.testing.assert_allclose(unseen.mean()[20:], forecast.mean()[20:], atol=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:column .g. has unseen levels")
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + re(g)"])
 def test_a_new_clusters_readings_tell_its_level(rng, formula):
     g = np.arange(900) // 6
@@ -173,7 +181,7 @@ def test_a_response_that_follows_its_covariate_slowly(rng):
     new = data[2000:]
     forecast = fit.forecast(new, horizon=1)
     assert new.y.between(*forecast.interval()).mean() == pytest.approx(0.9, abs=0.05)
-    fit._noise_process.slow_response = None
+    take_out(fit, "slow_response")
     assert forecast.crps(new.y).mean() < 0.85 * fit.forecast(new, horizon=1).crps(new.y).mean()
 
 
@@ -192,10 +200,31 @@ def test_a_forecast_widens_in_a_wild_spell(rng, fit):
     far = new[:1].assign(t=pd.Timestamp("2100"))
     np.testing.assert_allclose(in_spells.forecast(far).cdf(1.0), in_spells.distribution(far).cdf(1.0), atol=1e-9)
 
-    in_spells._noise_process.spells = None
+    take_out(in_spells, "spells")
     was_inside = new.y.between(*in_spells.forecast(new, horizon="1h").interval())
     assert is_inside[is_wild].mean() > was_inside[is_wild].mean() + 0.08
-    assert fit._noise_process.spells is None
+    assert not noise_process(fit._posterior).spells.coefficients.any()
+
+
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
+@pytest.mark.parametrize("fold", [6, 200])
+def test_a_range_follows_a_spell_that_is_wilder_than_any_that_was_fitted(fit, fold):
+    is_wild = (FUTURE.index >= 3500) & (FUTURE.index < 3750)
+    rows = FUTURE.assign(y=FUTURE.y + (fold - 1) * is_wild * FUTURE.noise)
+    lower, upper = fit.forecast(rows, horizon="1h").interval()
+    assert rows.y.between(lower, upper).loc[3530:3749].mean() > 0.82
+    true_width = 2 * stats.norm.ppf(0.95) * np.sqrt(1 - RHO**2)
+    assert (upper - lower).loc[3600:3749].median() == pytest.approx(fold * true_width, rel=0.2)
+    assert (upper - lower).loc[4200:].median() == pytest.approx(true_width, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
+def test_one_spike_makes_no_spell(fit):
+    rows = FUTURE[:40]
+    calm, spiked = (
+        fit.forecast(table, horizon="1h") for table in (rows, rows.assign(y=rows.y.mask(rows.index == 3010, 1e6)))
+    )
+    assert (spread(spiked)[20:] < 1.5 * spread(calm)[20:]).all()
 
 
 def test_recent_means_are_those_of_a_direct_sum(rng):
@@ -206,9 +235,8 @@ def test_recent_means_are_those_of_a_direct_sum(rng):
     readings, targets, values = rows(50), rows(20), rng.normal(size=50)
     lags = targets.time[:, None] - readings.time
     weights = np.exp(-lags / 3) * (lags >= 1.5) * (targets.cluster[:, None] == readings.cluster)
-    mean, fullness = recent_mean(readings, values, targets, memory=6, step=0.5, horizon=1.5)
-    np.testing.assert_allclose(mean * weights.sum(axis=1), weights @ values, atol=1e-9)
-    np.testing.assert_allclose(fullness, np.minimum(weights.sum(axis=1) * np.expm1(1 / 6), 1), atol=1e-5)
+    mean = recent_mean(readings, values, targets, memory=6, step=0.5, horizon=1.5)
+    np.testing.assert_allclose(mean, weights @ values / np.maximum(weights.sum(axis=1), 1 / np.expm1(1 / 6)), atol=1e-5)
 
 
 @pytest.mark.parametrize("response", ["log(size)", "I(-log(size))", "visits"])
@@ -222,7 +250,7 @@ def test_transformed_responses_and_counts_with_weights(response):
     forecast = fit.forecast(new, horizon="1h")
     assert forecast.crps(y).mean() < 0.72 * fit.distribution(new).crps(y).mean()
     assert forecast.zscore(y).std() == pytest.approx(1, abs=0.12)
-    assert fit._noise_process.spells is None
+    assert not noise_process(fit._posterior).spells.coefficients.any()
 
 
 def test_missing_covariates_and_readings(fit):

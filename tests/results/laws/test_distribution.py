@@ -13,7 +13,7 @@ from pymc_staq.results.distribution import Distribution
 from pymc_staq.results.laws.margins import Margins
 from tests.helpers import quick
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*unseen levels")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 
 FIVE = [0.05, 0.25, 0.5, 0.75, 0.95]
 SKEWED = stats.gamma(3)
@@ -247,7 +247,7 @@ class Shifted:
 def test_what_is_known_of_the_scores_moves_the_law(fits, new):
     fit = fits["five levels"]
     plain = fit.distribution(new[:2])
-    known = Distribution(Margins(fit._noise_law, new[:2]), Shifted())
+    known = Distribution(Margins.of(fit._posterior, new[:2]), Shifted())
     np.testing.assert_allclose(known.ppf(stats.norm.cdf(1)), plain.ppf(stats.norm.cdf([1.5, 2.25])))
     np.testing.assert_allclose(known.zscore(9), (plain.zscore(9) - Shifted.mean) / Shifted.sd)
     draws = known.rvs(4000, random_state=0)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.helpers import quick
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*unseen levels")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 
 ROWS = 400
 

@@ -120,3 +120,19 @@ def test_extrapolation_is_refused_without_enough_to_go_on():
     assert (fit.exceedance(-1, extrapolate=True)["probability"] > 0.95).all()
     with pytest.raises(ValueError, match="needs two levels"):
         quick("y ~ s(x)", data, draws=10).exceedance(9, extrapolate=True)
+
+
+@pytest.mark.parametrize("threshold", [-6, 9, 40])
+def test_far_out_the_probability_is_the_distributions(fan, threshold):
+    rows = pd.DataFrame({"x": [0.1, 0.9]})
+    extrapolated = fan.exceedance(threshold, rows, extrapolate=True)["probability"]
+    beyond = fan.distribution(rows).sf(threshold)
+    np.testing.assert_allclose(np.minimum(extrapolated, 1 - extrapolated), np.minimum(beyond, 1 - beyond), rtol=0.01)
+
+
+def test_extrapolation_does_without_the_columns_of_the_noise_scale():
+    data = curve_data(1000, noise=0)
+    data["y"] += (0.3 + data.z) * np.random.default_rng(1).normal(size=1000)
+    fit = quick("y ~ s(x)", data, [0.5, 0.9], noise_scale="z")
+    probability = fit.exceedance(data.y.quantile(0.99), data[["x"]], extrapolate=True)["probability"]
+    assert probability.mean() == pytest.approx(0.01, rel=0.6)

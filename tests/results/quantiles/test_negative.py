@@ -49,4 +49,4 @@ def test_a_response_with_a_zero_is_not_advised_its_logarithm(costs):
 def test_other_responses_get_no_such_warning(costs, left, change):
     with messages.recorded() as said:
         quick(f"{left} ~ x + z", costs.assign(cost=change(costs.cost)), 0.05).predict()
-    assert not [message for message in said if "negative" in message]
+    assert not [message for message in said if "negative" in str(message)]

@@ -161,7 +161,7 @@ def test_band_on_many_rows_is_that_of_the_dense_design(mixed, mixed_fit, monkeyp
     np.testing.assert_allclose(mixed_fit.credible_band(), np.sort(np.stack(expected, axis=-1)), rtol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:.*'g'")
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 def test_unseen_groups_get_the_spread_between_groups(rng):
     data = pd.DataFrame({"g": np.arange(1200) % 60, "x": rng.uniform(size=1200)})
     effects = stats.norm.ppf((np.arange(60) + 0.5) / 60, scale=2)
@@ -184,7 +184,7 @@ def test_unseen_groups_get_the_spread_between_groups(rng):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*'g'")
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 def test_small_groups_keep_their_spread_at_an_outer_level(rng):
     data = pd.DataFrame({"g": np.arange(800) % 200})
     data["y"] = stats.norm.ppf((data.g + 0.5) / 200) + rng.normal(size=800)

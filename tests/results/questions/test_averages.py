@@ -219,7 +219,7 @@ def test_score_is_scikit_learns_pinball_loss(mixed, mixed_fit):
         assert line.share_under == pytest.approx((group.y <= predicted).mean())
 
 
-@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.filterwarnings("ignore::pymc_staq.DataWarning")
 def test_questions_plots_and_the_report_take_gaps_shapes_and_groups_curves(mixed, tmp_path):
     data = mixed[:200].assign(x=mixed.x.mask(mixed.index % 9 == 0), z=mixed.z.mask(mixed.index % 7 == 0))
     formula = "y ~ s(sqrt(x), k=5, shape='increasing') + s(z, k=5) + fct(g) + te(z, g, k=4)"
