@@ -102,7 +102,8 @@ def fit(
     sampling_weights : str, optional
         A column of survey weights, whose scale does not matter. Not together with `weights`.
     borrow : bool, optional
-        Whether the other levels' priors learn their curves' shapes from the median's fit. By default they do.
+        Whether the other levels' priors learn their curves' shapes and their groups' effects from the median's fit.
+        By default they do.
     relative_to : float, optional
         Fit each level as this level's fit plus a selected departure. `Fit.inclusion` then says what differs from
         it. Predictions and effects stay whole.

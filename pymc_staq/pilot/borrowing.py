@@ -46,7 +46,7 @@ def _second_moment(draws: np.ndarray) -> np.ndarray:
 
 
 def _prior_covariance(median: np.ndarray, shift: np.ndarray, favours_median: bool) -> np.ndarray:
-    """C = I + E·k·(μμᵀ + 3 Cov(q)) / m², for one part of k coefficients.
+    """C = I + E·k·(μμᵀ + 2 Cov(q)) / m², for one part of k coefficients.
 
     g and q are the draws `median` and `shift`, and μ is the sum of their means. m² is the mean of |g|² + |q|². The
     emphasis E grows with q's share of m². Unless `favours_median`, g counts in m² alone.

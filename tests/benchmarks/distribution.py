@@ -17,6 +17,7 @@ from scipy import stats
 import pymc_staq as staq
 from tests.benchmarks import forecasts
 from tests.benchmarks.common import ONE_CHAIN, markdown
+from tests.benchmarks.scorecard.designs import simulated_series
 
 FIVE = [0.05, 0.25, 0.5, 0.75, 0.95]
 NINETEEN = np.arange(1, 20) / 20
@@ -129,7 +130,7 @@ def memory(arguments):
     """Score a fifth year of days under the plain distribution, if the noise has a long memory."""
     records = []
     for seed in range(5 * arguments.replicates):
-        data = forecasts.simulate("long memory", np.random.default_rng(seed), 5 * 365)
+        data = simulated_series("long memory", np.random.default_rng(seed), 5 * 365)
         past, future = data[:-365], data[-365:]
         law = forecasts.fit("y ~ s(x, k=8)", past, [0.5, 0.9], time="t").distribution(future)
         records.append({"noise": "long memory", "in the 90% range": future.y.between(*law.interval()).mean()})

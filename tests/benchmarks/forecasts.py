@@ -1,7 +1,6 @@
-"""How good forecasts and counts are, on real and on simulated series.
+"""Forecasts beside boosted trees, and how good the ranges of counts are.
 
     python -m tests.benchmarks.forecasts real --london london.csv --madrid madrid.csv
-    python -m tests.benchmarks.forecasts ranges [--replicates 8]
     python -m tests.benchmarks.forecasts ranks [--replicates 100]
     python -m tests.benchmarks.forecasts counts --london london.csv
     python -m tests.benchmarks.forecasts scaling
@@ -19,15 +18,14 @@ import pandas as pd
 from scipy import stats
 
 import pymc_staq as staq
-from tests.benchmarks.common import LAWS, ONE_CHAIN, markdown, smooths
-from tests.benchmarks.dependent import series
+from tests.benchmarks.common import ONE_CHAIN, markdown, smooths
+from tests.benchmarks.scorecard.designs import simulated_series
 
 FITTED = [0.05, 0.25, 0.5, 0.75, 0.95]
 SCORED = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
 STEPS = (1, 3, 24)
 MADRID = ["prec", "temp", "vel", "racha", "pres_max", "pres_min", "traffic_m30"]
 POLLUTANTS = ("no2", "o3", "pm10", "co")
-LINES = ("autoregression", "long memory", "skewed and uneven", "gaps", "uneven times", "panel", "wild spells")
 
 
 def fit(formula, data, levels=FITTED, time="date", **options):
@@ -105,59 +103,13 @@ def real(arguments):
     print(markdown(pd.DataFrame(rows).set_index("series")))
 
 
-def long_memory(rng, n):
-    """Draw fractional Gaussian noise with the Hurst exponent 0.85, which is no finite sum of our kernels."""
-    lags = np.arange(n + 1.0)
-    covariance = (np.abs(lags - 1) ** 1.7 - 2 * lags**1.7 + (lags + 1) ** 1.7) / 2
-    spectrum = np.fft.fft(np.r_[covariance, covariance[-2:0:-1]]).real
-    shocks = rng.normal(size=2 * n) + 1j * rng.normal(size=2 * n)
-    return np.fft.fft(np.sqrt(spectrum / (2 * n)) * shocks).real[:n]
-
-
-def simulate(line, rng, n=3000):
-    """Return rows whose times run from 0 to n, or in a panel of four sites to n / 4."""
-    t = np.arange(n, dtype=float)
-    site = np.zeros(n, int)
-    noise = long_memory(rng, n) if line == "long memory" else series(rng, 0.8, n)
-    if line == "uneven times":
-        ticks = np.sort(rng.choice(20 * n, n, replace=False))
-        t = ticks / 20
-        noise = np.sqrt(0.9) * series(rng, 0.8**0.05, 20 * n)[ticks] + np.sqrt(0.1) * rng.normal(size=n)
-    if line == "panel":
-        site, t = np.divmod(np.arange(n), n // 4)
-        noise = (series(rng, 0.9, n // 4)[t] + series(rng, 0.6, n)) / np.sqrt(2)
-    if line == "wild spells":
-        noise = noise * np.exp(0.6 * series(rng, 0.98, n))
-    x = stats.norm.cdf(series(rng, 0.7, n))
-    if line == "skewed and uneven":
-        noise = (0.4 + 1.2 * x) * LAWS["gamma"].ppf(stats.norm.cdf(noise))
-    data = pd.DataFrame({"t": t, "site": site, "x": x, "y": np.sin(2 * np.pi * x) + noise})
-    return data[rng.uniform(size=n) > 0.3] if line == "gaps" else data
-
-
-def ranges(arguments):
-    rows = []
-    for line in LINES:
-        for seed in range(arguments.replicates or 8):
-            data = simulate(line, np.random.default_rng([seed, LINES.index(line)]))
-            is_past = data.t < data.t.max() / 2
-            fitted = fit("y ~ s(x, k=8)", data[is_past], [0.1, 0.5, 0.9], time="t", cluster="site")
-            future = data[~is_past]
-            held = {
-                f"{k} ahead": future.y.between(*fitted.forecast(future, horizon=k).interval()).mean() for k in STEPS
-            }
-            rows.append({"rows": line, **held})
-    by_line = pd.DataFrame(rows).groupby("rows", sort=False)
-    print(markdown(by_line.mean().join(by_line.sem().max(axis=1).rename("largest standard error"))))
-
-
 def ranks(arguments):
     """Rank the counts of a fifth year of days among those drawn from the four years before."""
     rows = []
     month = np.arange(365) * 12 // 365
     for seed in range(arguments.replicates or 100):
         rng = np.random.default_rng(seed)
-        data = simulate("long memory", rng, 5 * 365)
+        data = simulated_series("long memory", rng, 5 * 365)
         past, future = data[:-365], data[-365:]
         limit = past.y.quantile(0.8)
         paths = fit("y ~ s(x, k=8)", past, [0.5, 0.9], time="t").forecast(future).rvs(400, random_state=rng) > limit
@@ -209,7 +161,7 @@ def counts(arguments):
 
 def scaling(_arguments):
     """Time a back-test and a count, on ten times the rows."""
-    data = simulate("autoregression", np.random.default_rng(0), 505_000)
+    data = simulated_series("autoregression", np.random.default_rng(0), 505_000)
     fitted = fit("y ~ s(x, k=8)", data[:5000], time="t")
     jobs = {
         "back-test": (lambda rows: fitted.forecast(rows, horizon=1).interval(), (5000, 50_000, 500_000)),
@@ -229,7 +181,7 @@ def scaling(_arguments):
 
 
 def main():
-    studies = {study.__name__: study for study in (real, ranges, ranks, counts, scaling)}
+    studies = {study.__name__: study for study in (real, ranks, counts, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--london")

@@ -50,6 +50,10 @@ def main():
     formula = "y ~ s(x, k=6, shape='increasing') + s(z, k=6) + lin(v)"
     keep(f"{version}_series", formula, series, time="t", missing="indicator")
 
+    peak = mixed_data(400).assign(site=np.arange(400) % 20)
+    peak = peak.assign(y=peak.y + 10 * (abs(peak.x - 0.5) < 0.03) + 2 * np.sin(peak.site))
+    keep(f"{version}_features", "y ~ s(x, k=6) + s(z, k=6) + re(site)", peak)
+
 
 if __name__ == "__main__":
     main()
