@@ -1,7 +1,8 @@
 """A process's normal law at some rows, given its values at others. Time and memory grow with the number of rows.
 
 An exponential is one state of Kalman's filter. A damped cosine is two, which a row reads with the weights cos ωt and
-sin ωt. A panel has the shared states once, and the others for each cluster.
+sin ωt. A panel has the shared states once, and the others for each cluster. *Readings* are the rows whose values are
+known, and *targets* those whose law is wanted.
 """
 
 from collections.abc import Iterator
@@ -55,6 +56,7 @@ def _states(components: list[Component], time: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _state_count(components: list[Component]) -> int:
+    """One state for each exponential, and two for each damped cosine."""
     return sum(1 if np.isinf(component.period) else 2 for component in components)
 
 
@@ -64,7 +66,7 @@ class _Filtered:
     Parameters
     ----------
     shared, own : list of Component
-        Without shared ones, the clusters are independent, and go through the same states one after another.
+        Those of all clusters, and of each alone. Without shared ones, the clusters use the same states in turn.
     sites : Sites
         The readings, which are as many as the rows of `values`, and then the targets.
     scale, lasting, noise : ndarray
@@ -109,6 +111,7 @@ class _Filtered:
 
         states = np.tile(np.arange(len(rates), dtype=np.int32), (len(time), 1))
         if shared:
+            # Each cluster gets its own block of states, after the shared ones.
             first_own = _state_count(shared)
             clusters, block = np.unique(sites.cluster[order], return_inverse=True)
             states[:, first_own:] += (len(rates) - first_own) * block[:, None].astype(np.int32)
@@ -117,6 +120,7 @@ class _Filtered:
         events = kalman.Events(elapsed, np.ascontiguousarray(loadings[order]), states, noise[order], is_reading[order])
         in_order = np.zeros((len(time), values.shape[1]))
         in_order[events.is_reading] = values[order[events.is_reading]]
+        # The smoother runs back only as far as the first target, and under a horizon not at all.
         first = len(time) if horizon is not None else int(np.argmin(events.is_reading))
         means, variances, self._gains = kalman.forward(events, rates, in_order, first)
 
@@ -134,12 +138,14 @@ class _Filtered:
         self.variance = variances[of_targets]
 
     def _carried_back(self, run: slice, draw_gains: np.ndarray, surprises: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """What later events add to the means of a `run` of events. It overwrites `later`, ready for the run before."""
         events = kalman.Events(*(array[run] for array in self._events))
         return kalman.carry_back(
             events, self._rates, self._gains[run], self._variances[run], draw_gains[run], surprises, later
         )
 
     def deviations(self, size: int, rng: np.random.Generator) -> Chunks:
+        """Draw `size` paths, latest chunk first. Each gives targets' positions, and value − mean as target × path."""
         remaining, draw_gains = kalman.backward(self._events, self._rates, self._gains, self._variances, True)
         later = np.zeros((len(self._rates), size))
         length = max(CELLS // size, 1)
@@ -194,7 +200,7 @@ class Conditional:
             # The shared part is the same in all clusters, so it is needed once for each time.
             known = len(values)
             white = process.variance - scale[:known] ** 2 * sum(component.variance for component in shared)
-            so_far = None if horizon is None else 0.0
+            so_far = None if horizon is None else 0.0  # A horizon of zero filters, and so uses no later reading.
             at_readings, where = self._shared_part(shared, readings, white, values, readings.time, so_far)
             self._shared, self._where = self._shared_part(shared, readings, white, values, targets.time, horizon)
             self._scale = scale[known:]
@@ -226,7 +232,7 @@ class Conditional:
         times: np.ndarray,
         horizon: float | None,
     ) -> tuple[_Filtered, np.ndarray]:
-        """The shared part at the distinct `times`, and each time's position among those."""
+        """The shared part at the distinct `times`, and each time's place among those. The rest is `white` variance."""
         distinct, where = np.unique(times, return_inverse=True)
         sites = _joined(readings, Sites(distinct, np.zeros(len(distinct), dtype=np.int64), np.zeros(len(distinct))))
         filtered = _Filtered(

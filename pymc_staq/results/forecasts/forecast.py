@@ -1,4 +1,8 @@
-"""Forecasts: the rows' normal scores are a Gaussian process, which is conditioned on the readings that are known."""
+"""Forecasts: the rows' normal scores Φ⁻¹(F(y)) are a Gaussian process, which is conditioned on the known responses.
+
+Those are the *readings*, and the rows to forecast are the *targets*. `Margins` holds each row's F, given its covariates
+alone. A *wild spell* is a run of unusually large errors. `argument` names a table in messages.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -46,7 +50,7 @@ class Known(NamedTuple):
 
 
 def _described(margins: Margins, timeline: Timeline, argument: str, y: np.ndarray | None = None) -> Readings:
-    """The complete rows, with their responses `y` if those are known."""
+    """The times, clusters, scores and effects of the rows that have all covariates. Without `y`, scores are NaN."""
     rows = margins.rows
     posterior = rows.posterior
     time, cluster = timeline.read(timeline.select(margins.table, argument).iloc[rows.complete], argument)
@@ -54,6 +58,7 @@ def _described(margins: Margins, timeline: Timeline, argument: str, y: np.ndarra
 
     unseen_terms = [posterior.problem.design.parts[groups.part].term for groups in rows.new_groups]
     names = [name for term in unseen_terms for covariate in term.covariates for name in covariate.expression.columns]
+    # An unseen group's effect lasts through a cluster's rows only if its term reads the cluster's column.
     group_share = margins.group_share if posterior.problem.cluster in names else np.zeros(len(time))
     return Readings(
         time=time,
@@ -85,13 +90,14 @@ class NoiseProcess:
         return JUST_BEFORE * self.step
 
     def one_step_ahead(self, readings: Readings) -> Conditional:
+        """The law of each reading's score, given only the earlier readings."""
         columns = slow_response.filtered_columns(readings)
         return Conditional(self.process, readings.sites, columns, readings.sites, self.least_horizon)
 
     def moments(self, conditional: Conditional, targets: Readings) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation of the targets' scores."""
+        """The mean and sd of the targets' scores, corrected for a response that follows its covariates slowly."""
         mean = conditional.mean[:, 0]
-        # The process's variance is near 1, but not tied to it. A row that knows nothing must get its plain law.
+        # The process's variance is near 1, but not tied to it. A row that knows nothing must get the variance 1.
         total = self.process.variance
         variance = conditional.variance / (1 + (total - 1) * conditional.variance / total)
         if self.slow_response is None:
@@ -106,14 +112,14 @@ class NoiseProcess:
 
 
 def _tamed(readings: Readings, step: float | None) -> Readings:
-    """The readings, with scores that no single one can carry far away."""
+    """The readings, with scores clipped at `WILDEST_SCORE`, or more in a wild spell, so that no outlier dominates."""
     if step is None:
         return replace(readings, score=np.clip(readings.score, -WILDEST_SCORE, WILDEST_SCORE))
     return replace(readings, score=spells.tamed(readings, readings.score, WILDEST_SCORE, step))
 
 
 def _with_ties_spread_out(margins: Margins, readings: Readings) -> np.ndarray:
-    """The readings' scores, with each tie at a random place within its jump, as a new row's will be."""
+    """The readings' scores, with each tie at a random place within its jump of F, as a new row's will be."""
     below, at_most = margins.score_range(readings.y)
     shares = np.random.default_rng(0).uniform(special.ndtr(below), special.ndtr(np.maximum(at_most, below)))
     spread_out = np.clip(special.ndtri(shares), -WILDEST_SCORE, WILDEST_SCORE)
@@ -121,6 +127,7 @@ def _with_ties_spread_out(margins: Margins, readings: Readings) -> np.ndarray:
 
 
 def _estimate_process(posterior: Posterior) -> NoiseProcess:
+    """Fit the process to the fitted rows' scores. With times, then fit the slow response and the wild spells."""
     problem = posterior.problem
     margins = Margins.of(posterior, None)
     if margins.law.function is None and problem.ties is None:
@@ -136,6 +143,7 @@ def _estimate_process(posterior: Posterior) -> NoiseProcess:
     with one_blas_thread:
         estimator = CopulaEstimator(Structure(time, cluster, problem.structure.has_clock))
         process = estimator.process(_with_ties_spread_out(margins, readings)[None])
+    # The estimator counts time in steps of its grid.
     noise = NoiseProcess(readings, process.stretched(estimator.grid.width), step)
     if step is None:
         return noise
@@ -158,7 +166,7 @@ class _Conditioned:
     mean: np.ndarray
     sd: np.ndarray
     conditional: Conditional | None
-    """None if each row knows other readings."""
+    """None under a horizon, where the rows know different readings and so have no joint law."""
 
     def deviations(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if self.conditional is None:
@@ -177,15 +185,15 @@ class _Correlated(paths.Independent):
     margins: Margins
 
     def deviations(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Paths of the fit's process given no readings, or independent ones if the rows lack times or clusters."""
         posterior = self.margins.law.posterior
         timeline = Timeline(posterior.problem)
         table = self.margins.table
         if not timeline.is_in(table):
             warn(
                 ModelWarning(
-                    f"the fit's rows depend on each other by {listed(timeline.columns)}, but these rows do "
-                    "not say when "
-                    "or where they are; they are drawn as independent, so sums and counts vary too little"
+                    f"the fit's rows depend on each other by {listed(timeline.columns)}, but these rows do not say "
+                    "when or where they are; they are drawn as independent, so sums and counts vary too little"
                 )
             )
             return super().deviations(size, rng)
@@ -198,13 +206,13 @@ class _Correlated(paths.Independent):
 
 
 def plain_scores(margins: Margins) -> paths.ScoreLaw:
-    """The law of the scores in `Fit.distribution`."""
+    """The scores' joint law given no readings: standard normal, and correlated if the fit has times or clusters."""
     rows = len(margins.places)
     return _Correlated(rows, margins) if margins.law.posterior.problem.structure and rows else paths.Independent(rows)
 
 
 def _updated(readings: Readings, rows: Readings, step: float | None, argument: str) -> Readings:
-    """Add those of the `rows` that have a response. A code for a missing value would mislead the forecasts near it."""
+    """Add the `rows` that have a response, unclipped. Warn of extreme ones, which may be codes for missing values."""
     later = rows.take(~np.isnan(rows.y))
     readings = readings.updated(later, by_time=step is not None)
     tamed = _tamed(readings, step)
@@ -214,15 +222,15 @@ def _updated(readings: Readings, rows: Readings, step: float | None, argument: s
         warn(
             DataWarning(
                 f"{argument} has readings that the fit takes for next to impossible, such as {wild[0]:g} "
-                f"({len(wild):,} of {len(later.y):,}); forecasts near them are unreliable, so set any faulty "
-                "ones to NaN"
+                f"({len(wild):,} of {len(later.y):,}); forecasts near them are unreliable, "
+                "so set any faulty ones to NaN"
             )
         )
     return readings
 
 
 def _history(posterior: Posterior, timeline: Timeline, history: pd.DataFrame) -> Readings:
-    """The readings in a user's history. A row without a response is none, and needs nothing else."""
+    """The readings in a user's history. Rows without a response are dropped before their covariates are read."""
     try:
         history = columns.as_frame(history)
     except ValueError as error:

@@ -2,9 +2,10 @@
 
 The states are independent and have the variance 1. Over the time t, a state with the rate λ keeps the share exp(−λt) of
 its value. An *event* is h·state plus white noise. It is either a reading, whose value is known, or a target. The filter
-gives each event's M = Ph and variance F, given the readings before it. The smoother runs backwards, with the weighted
-sum r of later surprises and its variance N: a target then gains the mean Mᵀr, and loses the variance MᵀNM. A joint draw
-also runs backwards, and adds each drawn target to r. So it needs one normal number a target, and holds no path.
+gives each event's variance F and M = Ph, where P is the states' covariance given the readings before it. `gains` holds
+M, and not Kalman's gain M / F. The smoother runs backwards, with the weighted sum r of later surprises and its variance
+N: a target then gains the mean Mᵀr, and loses the variance MᵀNM. A joint draw also runs backwards, and adds each drawn
+target to r. So it needs one normal number for each target, and holds no path.
 
 References
 ----------
@@ -30,6 +31,7 @@ class Events(NamedTuple):
     states: np.ndarray
     """Event × entry: the states that they belong to."""
     noise: np.ndarray
+    """The variance of each event's white noise."""
     is_reading: np.ndarray
 
     def from_on(self, first: int) -> "Events":
@@ -38,6 +40,7 @@ class Events(NamedTuple):
 
 @allocating_kernel
 def _fade(elapsed: float, rates: np.ndarray, kept: np.ndarray) -> None:
+    """Fill `kept` with the share exp(−λt) of its value that each state keeps over the time `elapsed`."""
     for a in range(len(rates)):
         kept[a] = 0.0 if elapsed == np.inf else np.exp(-rates[a] * elapsed)
 
@@ -46,7 +49,7 @@ def _fade(elapsed: float, rates: np.ndarray, kept: np.ndarray) -> None:
 def forward(
     events: Events, rates: np.ndarray, values: np.ndarray, first_kept: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each event's means and F given the earlier readings, and M from the event `first_kept` on.
+    """Filter: each event's means and variance F given the earlier readings, and M = Ph from the event `first_kept` on.
 
     `values` is event × column. Each column is filtered on its own, and only the readings' rows are read.
     """
@@ -98,7 +101,11 @@ def forward(
 def backward(
     events: Events, rates: np.ndarray, gains: np.ndarray, variances: np.ndarray, jointly: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each target's variance C given all readings. If `jointly`, given the later targets too, with (h − NM) / √C."""
+    """Smooth: each target's variance C given all readings. `gains` and `variances` are M and F from `forward`.
+
+    If `jointly`, C is given the later targets too, and the second result is (h − NM) / √C as event × state: what a
+    target's standard normal draw adds to r in `carry_back`. Otherwise that is empty.
+    """
     count, size = gains.shape
     remaining = variances.copy()
     draw_gains = np.zeros((count if jointly else 0, size))
@@ -152,8 +159,9 @@ def carry_back(
     surprises: np.ndarray,
     later: np.ndarray,
 ) -> np.ndarray:
-    """Each event's Mᵀr, as event × column. `later` is r as state × column, and is carried to before the first event.
+    """What later events add to each event's mean: Mᵀr, as event × column. `gains` is M = Ph, and `variances` is F.
 
+    `later` is r after the last event, as state × column, and is overwritten with r before the first.
     `surprises` is event × column. For a reading it is the value less the filter's mean. For a target it is a standard
     normal number, which counts only if there are `draw_gains`.
     """

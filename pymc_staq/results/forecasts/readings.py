@@ -59,7 +59,7 @@ class Timeline:
             ) from None
 
     def read(self, selected: pd.DataFrame, argument: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's time since the first fitted row, and its cluster's number. Both are zero if the fit has none."""
+        """Each row's time since the earliest fitted one, and its cluster's number. Each is 0 if the fit has none."""
         for name in self.columns:
             is_missing = selected[name].isna().to_numpy()
             columns.refuse_rows(selected[name], is_missing, f"of {argument} has no value", "drop those rows first")
@@ -72,6 +72,7 @@ class Timeline:
         return time, cluster
 
     def _times(self, column: pd.Series, argument: str) -> np.ndarray:
+        """The time since the earliest fitted row: in seconds for dates and durations, or else in the column's units."""
         kind, times = _comparable(column)
         if kind != self._kind:
             raise ValueError(
@@ -81,6 +82,7 @@ class Timeline:
         return (elapsed if kind == "numbers" else elapsed / pd.Timedelta(seconds=1)).to_numpy(float)
 
     def _codes(self, column: pd.Series) -> np.ndarray:
+        """Each row's cluster's number. Unseen clusters are added to `self.clusters`, so later tables agree on them."""
         is_unseen = columns.codes(column, self.clusters) < 0
         if is_unseen.any():
             self.clusters += columns.levels(column[is_unseen])
@@ -98,7 +100,7 @@ class Timeline:
         return f"{self._problem.time}, in days" if self._kind == "durations" else str(self._problem.time)
 
     def horizon(self, horizon: Any) -> float:
-        """Check a user's horizon, and return it on the scale of the times."""
+        """Check a user's horizon, and return it in seconds, or in the time column's units if that holds numbers."""
         name = self._problem.time
         if name is None:
             raise ValueError(
@@ -118,7 +120,7 @@ class Timeline:
 
 
 def _seconds(horizon: Any, name: str) -> float:
-    """A duration in seconds. Without a unit, pandas would read nanoseconds."""
+    """A user's horizon in seconds. One without a unit is refused, since pandas would read it as nanoseconds."""
     error = ValueError(
         f"{spelled('horizon')} must be a duration such as '1h' or '2D', since {name!r} holds times, not {horizon!r}"
     )
@@ -136,7 +138,10 @@ def _seconds(horizon: Any, name: str) -> float:
 
 
 def responses(law: NoiseLaw, table: pd.DataFrame, argument: str) -> np.ndarray:
-    """The table's responses on the scale of a distribution, with NaN where a row has none."""
+    """The table's responses, with NaN where a row has none. `argument` names the table in an error.
+
+    They are the column itself if the formula's function can be undone, and otherwise the left side as fitted.
+    """
     expression = parse_formula(law.posterior.problem.formula).response
     try:
         frame = columns.select(table, expression.columns)
@@ -154,19 +159,19 @@ def responses(law: NoiseLaw, table: pd.DataFrame, argument: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Some rows whose response is known. All fields are by row."""
+    """Some rows as a forecast needs them. All fields are by row, and `y` and `score` are NaN if not known."""
 
     time: np.ndarray
     cluster: np.ndarray
     y: np.ndarray
     score: np.ndarray
-    """The normal score of y, given the covariates."""
+    """Φ⁻¹(F(y)), where F is the row's law given its covariates."""
     spread: np.ndarray
     """About the noise's standard deviation, on the scale of the effects."""
     group_share: np.ndarray
     """The share of that score's variance that is the effect of an unseen group."""
     effects: np.ndarray
-    """Row × term: each term's effect on the middle level."""
+    """Row × term: what each term adds to the fitted quantile that is nearest the median."""
 
     @property
     def sites(self) -> Sites:
@@ -176,7 +181,7 @@ class Readings:
         return Readings(**{name: values[rows] for name, values in vars(self).items()})
 
     def updated(self, later: "Readings", by_time: bool) -> "Readings":
-        """With a later source's readings, which replace those of the same time and cluster.
+        """These readings followed by the `later` ones, which replace any of the same time and cluster.
 
         Without times, only a row that repeats both the response and the effects is taken for the same reading.
         """

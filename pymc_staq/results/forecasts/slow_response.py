@@ -15,17 +15,18 @@ from pymc_staq.results.forecasts.conditioning import Conditional
 from pymc_staq.results.forecasts.readings import Readings
 
 PRIOR_SD = 0.5
-"""That of a term's coefficient, which is −1 if none of its jump is passed on."""
+"""The prior sd of a term's coefficient, which is 0 if all of its jump is passed on at once, and −1 if none."""
 LEAST_EXPLAINED = 0.1
 """If the readings explain less of the next row's variance than this, the response has no memory to speak of."""
 
 
 def filtered_columns(readings: Readings) -> np.ndarray:
-    """The values whose weighted sums a correction needs: the scores, ones, and each term's effect."""
+    """Reading × (normal score, 1, each term's effect). Conditioning on these gives their sums weighted by K."""
     return np.column_stack([readings.score, np.ones(len(readings.score)), readings.effects])
 
 
 def _jumps(conditional: Conditional, targets: Readings) -> np.ndarray:
+    """Target × term: Σⱼ Kⱼ (f − fⱼ) / spread. `conditional` must be given the readings' `filtered_columns`."""
     sum_of_weights = conditional.mean[:, 1:2]
     return (sum_of_weights * targets.effects - conditional.mean[:, 2:]) / targets.spread[:, None]
 
@@ -48,7 +49,10 @@ class SlowResponse:
 
 
 def estimate(process: Process, readings: Readings, conditional: Conditional) -> SlowResponse | None:
-    """None unless the jumps earn their place by Schwarz's criterion. `conditional` is the readings', one step ahead."""
+    """Regress the readings' errors on their jumps, with a ridge. `conditional` is their law one step ahead.
+
+    The result is None if earlier readings explain too little, or if Schwarz's criterion rejects the regression.
+    """
     explained = process.variance - float(np.median(conditional.variance))
     if explained < LEAST_EXPLAINED * process.variance:
         return None

@@ -1,8 +1,9 @@
-"""How a forecast widens in a wild spell.
+"""How a forecast widens in a *wild spell*, a run of unusually large errors.
 
 The fitted rows' squared errors, one step ahead, are regressed on the mean squares of the errors before them, as in a
 GARCH model. A spell that is wilder than any among the fitted rows is followed as it is, whatever that regression says.
-Each mean fades with the time since the readings, so far ahead the variance is the usual one.
+Each mean fades with the time since the readings, so far ahead the variance is the usual one. *Readings* are known
+responses, *targets* are the rows to forecast, and `step` is the usual time between a cluster's rows.
 
 References
 ----------
@@ -24,12 +25,14 @@ LONG_MEMORY = 24.0
 LARGEST_ERROR = 4.0
 """Outside a wild spell, a standardised error counts as at most this."""
 LEAST_FACTOR = 0.4
+"""However calm the spell, a forecast keeps this share of its standard deviation."""
 CHANCE_EXCESS = 0.5
 """Under the long memory, chance alone often gives a mean square this much over 1."""
 
 
 @allocating_kernel
 def _tamed(time: np.ndarray, cluster: np.ndarray, values: np.ndarray, length: float, limit: float) -> np.ndarray:
+    """`tamed`, for rows sorted by cluster and time. Their mean square fades towards 1 over the time `length`."""
     tamed = np.empty(len(values))
     mean_square = 1.0
     for i in range(len(values)):
@@ -70,7 +73,8 @@ def recent_mean(
 ) -> np.ndarray:
     """For each target, the weighted mean of the `values` that its cluster had at least `horizon` earlier.
 
-    Where the weights sum to less than they do one step after an unbroken series, the rest counts as zero.
+    The weights are exp(−lag / (memory · step)). Their sum counts as at least 1 / (exp(1 / memory) − 1), as it is one
+    step after an unbroken series. So the mean shrinks towards zero where readings are few or old.
     """
     count = len(values)
     time = np.concatenate([readings.time, latest_known(targets.time, horizon)])
@@ -88,7 +92,7 @@ def recent_mean(
 
 
 def _excess(readings: Readings, errors: np.ndarray, step: float) -> np.ndarray:
-    """By how much each reading's squared error exceeds the usual 1."""
+    """Each reading's squared standardised error, clipped by `tamed`, less the usual 1."""
     return tamed(readings, errors, LARGEST_ERROR, step) ** 2 - 1
 
 
@@ -106,8 +110,9 @@ class Spells:
 
     step: float
     coefficients: np.ndarray
+    """The slopes of the excess, a squared error less 1, on its recent means under the short and the long memory."""
     wildest: float
-    """The largest excess that they have under the long memory."""
+    """The fitted rows' largest mean excess under the long memory, or `CHANCE_EXCESS` if that is more."""
 
     def factor(self, readings: Readings, errors: np.ndarray, targets: Readings, horizon: float) -> np.ndarray:
         """What to multiply each target's standard deviation by, given the readings' standardised `errors`."""
@@ -122,13 +127,13 @@ class Spells:
 
 
 def _earns_its_place(excess: np.ndarray, left: float, coefficients: int) -> bool:
-    """Schwarz's criterion, for a regression that leaves the sum of squares `left`."""
+    """Whether Schwarz's criterion favours so many `coefficients`, which leave `excess` the sum of squares `left`."""
     rows = len(excess)
     return bool(left < (excess @ excess) * rows ** (-coefficients / rows))
 
 
 def estimate(readings: Readings, errors: np.ndarray, step: float, just_before: float, has_ties: bool) -> Spells:
-    """Regress the fitted rows' squared `errors` on the recent ones."""
+    """Regress the fitted rows' squared `errors` on those at least `just_before` earlier, with no negative slope."""
     excess = _excess(readings, errors, step)
     recent = _recent(readings, excess, readings, step, just_before)
     coefficients, norm = optimize.nnls(recent, excess)

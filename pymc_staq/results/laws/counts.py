@@ -1,4 +1,4 @@
-"""The number of rows above a threshold, from paths that are drawn in chunks and never held whole."""
+"""The number of rows above a threshold, from *paths*: joint draws of all rows, which are never held whole."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ SEED = 0
 
 
 def _drawn_counts(margins: Margins, scores: ScoreLaw, limit: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
-    """Count the rows whose normal score is above their `limit`, as group × path."""
+    """Count the rows whose normal score Φ⁻¹(F(y)) is above their `limit`, as group × path."""
     largest_group = np.bincount(group, minlength=1).max()
     counts = np.zeros((groups, PATHS), np.min_scalar_type(largest_group))
     for places, paths in score_paths(margins, scores, PATHS, np.random.default_rng(SEED)):
@@ -34,14 +34,12 @@ def count_above(
     prob: float,
     allowed: float | None,
 ) -> pd.DataFrame:
-    """Tabulate each group's count. See `Distribution.count_above`.
+    """Tabulate each group's count above `threshold`: its mean, its central `prob` range, and P(count > `allowed`).
 
-    Parameters
-    ----------
-    threshold, group : ndarray
-        For each complete row, its threshold and its group's position in `labels`.
+    For each row that has all covariates, `threshold` is a value of the response, and `group` a position in `labels`.
+    `margins` are the rows' own laws, and `scores` is the joint law of their normal scores.
     """
-    _, limit = margins.score_range(threshold)
+    _, limit = margins.score_range(threshold)  # Φ⁻¹(P(Y ≤ threshold))
     counts = _drawn_counts(margins, scores, limit, group, len(labels))
     lower, upper = np.quantile(counts, [(1 - prob) / 2, (1 + prob) / 2], axis=1, method="inverted_cdf")
     # The mean needs no paths: it is the sum of the rows' probabilities.

@@ -2,7 +2,8 @@
 
 Let S be the probability beyond a limit under the row's distribution. At the outer quantile it is near the mass beyond
 that level, but not equal to it. So the return period 1 / S is moved by a constant, until the two agree there. The
-result is continuous at the quantile, and soon is S itself.
+result is continuous at the quantile, and soon is S itself. Limits and their *excesses* over that quantile are on the
+scale that was fitted. A *raw score* is a value standardised by its row's quantiles: see `raw_scores.py`.
 """
 
 from dataclasses import dataclass
@@ -72,10 +73,11 @@ class Tail:
         return self.side * self.margins.lines.raw_score(self.quantiles[:, self.outer] + self.side * excess)
 
     def _log_survival(self, excess: np.ndarray | float) -> np.ndarray:
+        """log S at an excess, before it is made to agree with the outer level."""
         return special.log_ndtr(-self.side * self.margins.law.table.normal_score(self.side * self._raw_score(excess)))
 
     def log_mass_beyond(self, excess: np.ndarray) -> np.ndarray:
-        """The log probability beyond an excess."""
+        """log P beyond a positive excess, where 1/P = 1/S + 1/mass − 1/S(0), and `mass` is beyond the outer level."""
         mass = np.round(self.oriented(1 - self.margins.law.rule.levels[self.outer]), DECIMALS)
         log_survival = self._log_survival(excess)
         log_at_quantile = self._log_survival(0.0)
@@ -83,7 +85,7 @@ class Tail:
         return log_survival - np.log1p(share_left * (np.exp(log_at_quantile) / mass - 1))
 
     def _log_factor_of_law(self, excess: np.ndarray, level: float) -> np.ndarray:
-        """By how much the Pareto law's posterior `level`-quantile differs from its mean, at an excess."""
+        """log(posterior `level`-quantile / mean) of the Pareto law's survival, less that at the outer quantile."""
         table = self.margins.law.table
         half = table.upper if self.side == UPPER else table.lower
         if half.law is None:
@@ -115,6 +117,7 @@ class Tail:
         prob : float
             The interval's probability.
         """
+        # `inner` is the level whose distance from the outer one sets the tail's spread.
         starts, stops = spans(self.margins.law.rule.levels)
         inner = starts[-1] if self.side == UPPER else stops[0]
         errors = np.abs(band_end - self.quantiles)

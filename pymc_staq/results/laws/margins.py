@@ -1,7 +1,8 @@
 """Each row's own law, as a map between the response and its normal score z = Φ⁻¹(F(y)).
 
-From z to y the steps are: the noise's table gives a raw score, the row's line gives a value on the scale of η, an
-unseen group widens that, and then the jittering and the formula's function are undone.
+From z to y the steps are: a shared table gives a *raw score*, the standardised noise. The line through the row's
+quantiles takes that to the scale of η, which was fitted. An unseen group widens it. `rows.restore` undoes the
+jittering, which spread each tied value over a *cell*. Last, the formula's function, such as the log, is undone.
 """
 
 import copy
@@ -61,7 +62,7 @@ class Margins:
         self.rows = rows
         self.places = np.arange(len(self.rows.complete))
         self.straight = np.zeros(len(self.places))
-        """For each row, the straight stretch in its tails: see `ScoreTable`."""
+        """For each row, for how many normal scores past the fitted rows' edge its tails go on as normal ones."""
         self.sign = -1 if scales.is_decreasing(law.function) else 1
 
         quantiles = self.rows.means()[self.rows.complete]
@@ -96,13 +97,14 @@ class Margins:
         """The response at normal `scores`, which are row × anything, for the rows at `places`."""
         eta = self.rows.restore(self.on_scale_of_eta(self.sign * scores, places))
         values = eta if self.law.function is None else self._undone(self.law.function, eta)
-        # The jittering's cells end somewhere, but a count stays whole beyond them. Adding zero turns −0 into 0.
+        # Past the outermost cells `restore` gives fractions, but a count must be whole. Adding zero turns −0 into 0.
         return values.round() + 0.0 if self.law.is_whole else values
 
     def score_range(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ⁻¹ of P(Y < y) and of P(Y ≤ y), for one value in each row. They differ only where y is a tie."""
         problem = self.law.posterior.problem
         function = self.law.function
+        # A count is cut halfway to its neighbours, to agree with the rounding in `values`.
         just_under = np.ceil(y - _NEARLY_WHOLE) - 0.5 if self.law.is_whole else y
         just_over = np.floor(y + _NEARLY_WHOLE) + 0.5 if self.law.is_whole else y
         at_most = self.sign * self._model_score(scales.on_scale_of_eta(just_over, problem, function))
@@ -143,7 +145,7 @@ class Margins:
         return eta
 
     def _within_group(self, scores: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """The same for a group whose effect is known, or zero."""
+        """`on_scale_of_eta` without the spread between groups, as if the group's effect were known."""
         return self.lines.value(self.law.table.raw_score(scores, self.straight[places, None]), places)
 
     @cached_property
@@ -158,16 +160,17 @@ class Margins:
         scores = np.broadcast_to([-np.sqrt(3), 0, np.sqrt(3)], (len(self.places), 3))
         low, median, high = self._within_group(scores, self.places).T
         mean = (low + 4 * median + high) / 6
-        share = self._group_sd**2 / (self._group_sd**2 + (high - low) ** 2 / 12)
+        share = self._group_sd**2 / (self._group_sd**2 + (high - low) ** 2 / 12)  # They are 2√3 sd apart.
         return np.array([median, median + share * (mean - median)])
 
     def _model_score(self, eta: np.ndarray) -> np.ndarray:
-        """The inverse of `on_scale_of_eta`, for one value in each row."""
+        """The normal score of one value in each row, on the scale of η. It inverts `on_scale_of_eta`."""
         scores = self.law.table.normal_score(self.lines.raw_score(eta), self.straight)
         unseen = np.flatnonzero((self._group_sd > 0) & np.isfinite(eta))
         if len(unseen):
             # The group's effect alone would reach the value at this score, so the root lies between zero and it.
             furthest = (eta[unseen] - self._medians[1, unseen]) / self._group_sd[unseen]
+            # Bisection in arcsinh(score) keeps its precision, however wide that bracket is.
             low = np.arcsinh(np.minimum(furthest, 0))
             high = np.arcsinh(np.maximum(furthest, 0))
             for _ in range(_HALVINGS):
@@ -179,7 +182,7 @@ class Margins:
         return scores
 
     def _undone(self, function: Monotone, images: np.ndarray) -> np.ndarray:
-        """The function's inverse. Its bisection is slow, so many values are interpolated, and checked."""
+        """`function.inverse(images)`. That bisects, so large arrays are interpolated, and only the misses bisected."""
         if images.size < _TABULATE_FROM or not np.isfinite(images).all():
             return function.inverse(images)
         points = np.linspace(images.min(), images.max(), _TABLE_POINTS)

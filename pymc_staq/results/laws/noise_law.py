@@ -2,7 +2,7 @@
 
 A fit lies closer to its own rows than to new ones. So each fitted row is scored against the quantiles that the other
 rows alone would give, by importance sampling (Gelfand et al. 1992). Those scores hold the fit's error once, as a new
-row's will.
+row's will. A score here is a *raw* one: the response, standardised by the line through its row's quantiles.
 
 References
 ----------
@@ -41,6 +41,7 @@ class NoiseLaw:
     """Whether the response is a whole number whose ties were jittered, as a count is."""
     rule: LineRule
     table: ScoreTable
+    """The rule gives a row's map from its response to a raw score, and the table that score's distribution."""
     mean_draws: np.ndarray
     """Level × thinned draw: the fitted rows' mean quantile."""
     independent_share: float
@@ -56,7 +57,8 @@ def thinned_draws(rows: PredictionRows, *, unseen_groups: bool) -> ThinnedDraws:
 def left_out(rows: PredictionRows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Take each fitted row out of the posterior of its own quantiles.
 
-    The row's likelihood is exp(−κ δ² ρτ(y − η) / s) for the noise scale s, so the draws get its inverse as weights.
+    The row's likelihood is exp(−κ δ² ρτ(y − η) / s), with the learning rate κ, the precision δ², the check loss ρτ and
+    the noise scale s. So the draws of its quantile η get the inverse of that as weights.
 
     Returns
     -------
@@ -94,6 +96,7 @@ def _independent_share(posterior: Posterior) -> float:
 
 
 def _is_whole(problem: Problem, function: Monotone | None) -> bool:
+    """Whether ties were jittered, and all responses are whole numbers once that and `function` are undone."""
     if problem.ties is None:
         return False
     observed = problem.ties.restore(problem.y) if function is None else function.observed

@@ -1,4 +1,4 @@
-"""Joint draws of the rows' normal scores: a Gaussian copula for the noise, and the fit's own error.
+"""*Paths*, or joint draws of the rows' normal scores Φ⁻¹(F(y)): a Gaussian copula, and the fit's own error.
 
 A `ScoreLaw` says what is known of the scores. The fit's error is already in each row's margin, so it is not added to a
 path. It takes the place of a share of the path's variance, and only ties the rows together. It has two parts:
@@ -86,12 +86,13 @@ class _CoefficientError:
         self._margins = margins
         self._draws = thinned_draws(margins.rows, unseen_groups=True)
         law = margins.law
-        # The bootstrap already moves all rows as far as independent rows would leave their mean uncertain.
+        # The bootstrap of `_ShapeError` already gives the rows' mean quantile `independent_share` of its variance.
+        # Taking this from the draws leaves that mean only the rest.
         self._counted = (1 - np.sqrt(1 - law.independent_share)) * law.mean_draws
         self._weights = rng.standard_normal((law.mean_draws.size, size))
 
     def mixed_into(self, deviations: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Replace the fit's share of the variance of standard normal `deviations`, which are row × path."""
+        """Standard normal `deviations`, row × path, with the fit's share of their variance replaced by its error."""
         level_scores = special.ndtri(self._margins.law.rule.levels)
         mixed = np.empty_like(deviations)
         for run, eta in self._draws.blocks(places):
@@ -100,11 +101,11 @@ class _CoefficientError:
             below = self._margins.on_scale_of_eta(scores - _SLOPE_STEP, places[run])
             eta -= self._counted
             eta -= eta.mean(axis=2, keepdims=True)
-            eta *= (2 * _SLOPE_STEP / (above - below))[:, :, None]
+            eta *= (2 * _SLOPE_STEP / (above - below))[:, :, None]  # From the fitted scale to normal scores.
 
             loadings = eta.reshape(len(eta), -1) / np.sqrt(len(self._weights))
             share = np.vecdot(loadings, loadings)[:, None]
-            loadings /= np.sqrt(np.maximum(share, 1))
+            loadings /= np.sqrt(np.maximum(share, 1))  # The fit's share is at most the whole variance.
             mixed[run] = np.sqrt(np.maximum(1 - share, 0)) * deviations[run] + loadings @ self._weights
         return mixed
 
@@ -114,7 +115,7 @@ class _ShapeError:
 
     def __init__(self, rows: float, size: int, rng: np.random.Generator) -> None:
         cumulative = np.cumsum(rng.dirichlet(rows * np.diff(_EDGES), size), axis=1)
-        # One table serves all paths: each has the stretch from its number to the next.
+        # Path k's distribution function is shifted to run from k to k + 1, so one `np.interp` inverts them all.
         self._offsets = np.arange(size)[:, None]
         self._drawn = (np.c_[np.zeros(size), np.minimum(cumulative, 1)] + self._offsets).ravel()
         self._nominal = np.tile(_EDGES, size)

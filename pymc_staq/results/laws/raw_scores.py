@@ -54,7 +54,10 @@ class Lines:
 
 
 def spans(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each piece of a line, the positions of the two levels whose quantiles give its slope."""
+    """The positions of the two levels whose quantiles give each piece's slope, as (starts, stops).
+
+    An inner piece has its own two ends. The first and last pieces are the tails, and reach `INNER_DISTANCE` inwards.
+    """
     last = len(levels) - 1
     if last == 0:
         return np.zeros(2, int), np.zeros(2, int)
@@ -74,11 +77,12 @@ def _slopes_between(levels: np.ndarray, quantiles: np.ndarray, variances: np.nda
 
 
 def _log_departures(slopes: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """log(slope / typical slope), with the ratio kept at `LEAST_SLOPE` or more."""
     return np.log(np.maximum(slopes / typical, LEAST_SLOPE))
 
 
 def _reliance(departure: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """The weight of a row's own slope, given the variances of the slopes' departures and of its error."""
+    """The weight of a row's own log slope: the slopes' variance `departure`, over that plus the row's `error`."""
     return departure / (departure + error + np.finfo(float).tiny)
 
 
@@ -103,6 +107,7 @@ class LineRule:
         typical = np.array([robust.quantile(piece / scale, 0.5, weights) for piece in slopes.T])
 
         start, stop = spans(levels)
+        # A tail whose two levels are too close takes the residuals' spread as its slope, and no row departs from it.
         is_measured = special.ndtri(levels[stop]) - special.ndtri(levels[start]) >= LEAST_SPAN
         is_measured[1:-1] = True
         residuals = (problem.y - quantiles[:, middle_level(levels)]) / scale

@@ -1,8 +1,8 @@
 """The noise's law, as a table from a raw score to a standard normal one.
 
-In the middle it is the empirical distribution of the fitted rows' raw scores, and in each tail the generalised Pareto
-law of `tail_law.py`. This is the one model of the tail: distributions, forecasts and extrapolated probabilities all
-read it. The table rises strictly, and is read along straight lines, so the map and its inverse agree however far out.
+A *raw score* is a response, standardised by its row's fitted quantiles so that the τ-quantile is at about Φ⁻¹(τ). Its
+law is the fitted rows' empirical one in the middle, and a generalised Pareto one in each tail. The *edge* is where the
+rows run out. The table rises strictly, and is read along straight lines, so the map and its inverse agree everywhere.
 """
 
 from dataclasses import dataclass
@@ -37,16 +37,18 @@ class Half(NamedTuple):
     edge: float
     """The normal score at which the fitted rows end."""
     slope: float
-    """The table's mean slope up to there, which for normal noise is its standard deviation."""
+    """The mean rise in raw score for each normal score up to there. For normal noise it is the standard deviation."""
     law: TailLaw | None
     law_start: float
     """The Pareto law, if there is one, and the raw score from which it counts."""
 
     def raw_score(self, normal: np.ndarray, straight: np.ndarray | float) -> np.ndarray:
+        """Read the table, with a stretch of `straight` normal scores at the mean slope put in at the edge."""
         passed = np.clip(normal - self.edge, 0, straight)
         return _read(normal - passed, self.normal, self.raw) + self.slope * passed
 
     def normal_score(self, raw: np.ndarray, straight: np.ndarray | float) -> np.ndarray:
+        """The inverse of `raw_score`."""
         raw_edge = np.interp(self.edge, self.normal, self.raw)
         passed = np.clip((raw - raw_edge) / self.slope, 0, straight)
         return _read(raw - self.slope * passed, self.raw, self.normal) + passed
@@ -56,7 +58,7 @@ class Half(NamedTuple):
 class ScoreTable:
     """Raw scores, and the normal scores that have the same probability below them.
 
-    In a wild spell, readings lie where no fitted row did. They show a larger scale, and not a run of ever rarer events.
+    In a volatile spell, responses lie where no fitted row did. They show a larger scale, and not ever rarer events.
     So the methods can put a `straight` stretch, of so many normal scores, between the rows' edge and the tail beyond.
     """
 
@@ -108,13 +110,13 @@ def _continued(half: Half, transformed: bool) -> Half:
 
 
 def _upper_half(raw: np.ndarray, weights: np.ndarray, outer_level: float, independent_share: float) -> Half:
-    """The empirical distribution, and then the Pareto law if the rows are enough for one."""
+    """The table above the median: the empirical law, and then a Pareto one if the rows are enough for it."""
     rows = weights.sum()
     # A fitted level puts a corner into the raw scores, so the Pareto law begins beyond the last one if it can.
     tail_mass = min(MOST_TAIL_MASS, TAIL_ROWS_PER_ROOT / np.sqrt(rows), 1 - outer_level)
     tail_mass = max(tail_mass, 2 * FEWEST_EXCESSES / rows)
-    has_room = tail_mass <= 2 * MOST_TAIL_MASS
-    if not has_room:
+    has_pareto_tail = tail_mass <= 2 * MOST_TAIL_MASS
+    if not has_pareto_tail:
         tail_mass = min(LAST_ROWS / rows, 2 * MOST_TAIL_MASS)
 
     last = -special.ndtri(tail_mass)
@@ -126,7 +128,7 @@ def _upper_half(raw: np.ndarray, weights: np.ndarray, outer_level: float, indepe
     start = table[-1]
     is_beyond = raw > start
     count = weights[is_beyond].sum()
-    if has_room and count >= FEWEST_EXCESSES:
+    if has_pareto_tail and count >= FEWEST_EXCESSES:
         # Dependent rows pass a quantile in runs, and a run says less about the tail than as many single rows.
         law = fit_tail(raw[is_beyond] - start, weights[is_beyond] * max(independent_share, FEWEST_EXCESSES / count))
         excess, survival = law.survival_table()
@@ -143,16 +145,8 @@ def estimate_table(
 ) -> ScoreTable:
     """Estimate the table from the fitted rows' raw scores.
 
-    Parameters
-    ----------
-    raw, weights : ndarray
-        The rows' raw scores and frequencies.
-    levels : ndarray
-        The fitted levels.
-    independent_share : float
-        The effective number of rows, over their number.
-    transformed : bool
-        Whether a function of the response was fitted, which is to be undone.
+    `weights` are the rows' frequencies, `levels` the fitted τ, and `independent_share` the effective number of rows
+    over their number. `transformed` says that a function of the response was fitted, which is to be undone.
     """
     lower = _upper_half(-raw, weights, 1 - levels[0], independent_share)
     upper = _upper_half(raw, weights, levels[-1], independent_share)

@@ -1,4 +1,4 @@
-"""The posterior of a generalised Pareto law, for the excesses of raw scores over a high one.
+"""The posterior of a generalised Pareto law, for the excesses of standardised responses over a high threshold.
 
 With the shape ξ and the scale σ, an excess has the survival function S(z) = (1 + ξz / σ)^(−1/ξ), and the density
 S(z)^(1 + ξ) / σ. This is the limiting law of excesses over a high threshold (Pickands 1975; Davison and Smith 1990).
@@ -142,12 +142,7 @@ def _narrowed(box: np.ndarray, shape: np.ndarray, log_median: np.ndarray) -> np.
 def fit_tail(excess: np.ndarray, weights: np.ndarray) -> TailLaw:
     """Compute the posterior on a grid, which is narrowed until it fits. The scale's prior is flat in its logarithm.
 
-    Parameters
-    ----------
-    excess : ndarray
-        Positive numbers.
-    weights : ndarray
-        Their frequencies.
+    `excess` holds positive distances beyond the threshold, and `weights` their frequencies.
     """
     unit = float(robust.quantile(excess, 0.5, weights))
     order = np.argsort(excess)

@@ -2,7 +2,7 @@
 
 A row's sorted quantiles are points on its distribution function F, and 1 − F is interpolated between them. Beyond them
 it is a bound, or comes from `extrapolation`. Throughout, `quantiles` is row × level and sorted, and `limit` is each
-row's threshold on the scale of η.
+row's threshold on the scale that was fitted, which is after the formula's function and any jittering of ties.
 """
 
 from typing import Any, Literal
@@ -109,9 +109,10 @@ def _margins(rows: PredictionRows) -> Margins:
 
 
 def _tails(rows: PredictionRows, quantiles: np.ndarray, limit: np.ndarray, prob: float | None) -> list[Tail]:
-    """The tails that the thresholds reach.
+    """The tails that some limit lies in, beyond the outer quantile or, with `prob`, the inner end of its band.
 
-    One that only an interval reaches is left out if it cannot be estimated. The interval then ends at 0 or 1.
+    A tail that cannot be estimated raises in the first case. In the second it is left out, and the interval ends at 0
+    or 1.
     """
     if prob is None:
         band_lower = band_upper = quantiles
@@ -149,7 +150,7 @@ def _checked_threshold(threshold: Any, index: pd.Index) -> np.ndarray:
 
 
 def _warn_of_unstated_scale(problem: Problem) -> None:
-    """After ``log(y) ~ ...``, a user may well have meant the threshold as a value of y."""
+    """Warn that after ``log(y) ~ ...`` the threshold is read as log(y), since the user may well have meant y."""
     function = scales.function(problem)
     if function is not None:
         as_response, as_model = (assigned("scale", word).replace("'", '"') for word in ("response", "model"))
@@ -210,6 +211,7 @@ def exceedance(
         if extrapolate:
             lower[is_certain] = probability[is_certain]
             upper[is_certain] = probability[is_certain]
+        # The ends are interpolated in other ways than the estimate, which they must still enclose.
         lower = np.minimum(lower, probability)
         upper = np.maximum(upper, probability)
         table["lower"] = 1 - upper if decreasing else lower

@@ -1,7 +1,8 @@
 """The fitted quantiles as the user sees them: predictions, credible bands and prediction intervals.
 
 The levels are fitted apart, so their quantiles may cross. Each row's are therefore sorted, which is the rearrangement
-of Chernozhukov et al. (2010).
+of Chernozhukov et al. (2010). η is a quantile as fitted: that of the formula's left side, with any ties jittered.
+`rows.restore` undoes the jittering, and `function` is the left side's, such as the log, if it is to be undone too.
 
 References
 ----------
@@ -29,7 +30,7 @@ _LEVEL_DECIMALS = 10
 
 
 def _reported(rows: PredictionRows, eta: np.ndarray, function: Monotone | None) -> pd.DataFrame:
-    """Tabulate η, which is row × level and may be overwritten: with the jittering and `function` undone, and sorted."""
+    """Turn η, as row × level, into a table with the jittering and `function` undone. It may sort `eta` in place."""
     values = rows.restore(eta)
     if function is not None:
         values = function.inverse(values)
@@ -93,6 +94,7 @@ def prediction_interval(rows: PredictionRows, prob: float, scale: str | None = N
     """The two fitted quantiles that enclose the response with probability `prob`. See `Fit.prediction_interval`."""
     problem = rows.posterior.problem
     levels = rows.posterior.quantiles
+    # Unlike `predict`, this is by default on the response's own scale, if the function can be undone.
     function = scales.function(problem) if scale is None else scales.choose(problem, scale)
     low, high = interval_levels(levels, prob)
 
@@ -129,7 +131,7 @@ def predict_draws(rows: PredictionRows) -> xr.DataArray:
 
 
 def observed(posterior: Posterior) -> np.ndarray:
-    """The response on the problem's rows, as it was before any ties were jittered."""
+    """The formula's left side on the fitted rows, as it was before any ties were jittered."""
     problem = posterior.problem
     return problem.y if problem.ties is None else problem.ties.restore(problem.y)
 
@@ -144,7 +146,7 @@ def shares_under(rows: PredictionRows, y: np.ndarray | None = None) -> np.ndarra
     ----------
     rows : PredictionRows
     y : ndarray, optional
-        The rows' responses. By default the fitted ones.
+        The rows' values of the formula's left side, not jittered. By default the fitted ones.
 
     Returns
     -------

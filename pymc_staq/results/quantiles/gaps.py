@@ -17,7 +17,7 @@ the distribution by about an eighth."""
 
 
 def _that_matter(posterior: Posterior, names: list[str]) -> list[str]:
-    """Those of the columns whose terms are large beside the residuals, at the level that is nearest to the median."""
+    """Those columns whose terms' summed effect has an sd over `LEAST_EFFECT` residual spreads, at the middle level."""
     problem = posterior.problem
     tau = posterior.quantiles[middle_level(posterior.quantiles)]
     beta = posterior.draws(tau, "beta").mean(axis=(0, 1))
@@ -37,7 +37,7 @@ def _that_matter(posterior: Posterior, names: list[str]) -> list[str]:
 
 
 def warn_of_rare_gaps(posterior: Posterior, frame: pd.DataFrame) -> None:
-    """Warn of the rows' gaps in columns that no fitted row lacked, or that matter and that only a few lacked."""
+    """Warn if `frame` has missing values in a column that no fitted row lacked, or that matters and few lacked."""
     problem = posterior.problem
     names = [name for name in problem.design.optional_columns if frame[name].hasnans]
     counts = {name: problem.weights[problem.frame[name].isna().to_numpy()].sum() for name in names}

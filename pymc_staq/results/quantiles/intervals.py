@@ -19,7 +19,7 @@ TILE = 8 * LANES
 eight vectors."""
 
 STRIDE = 17
-"""Every so many draws say roughly where a row's tails begin."""
+"""`sifter` takes one draw in this many as a sample, which says roughly where a row's tails begin."""
 
 _MARGIN = 2.5
 """How many standard deviations of a count to allow for, so that few rows have to be done again in full."""
@@ -32,7 +32,7 @@ def _lower_end_position(count: int, prob: float) -> tuple[int, float]:
 
 
 def _interpolated_ends(draws: np.ndarray, rank: int, share: float) -> np.ndarray:
-    """Return each row's values `share` of the way past `rank`, counted from below and from above."""
+    """Return each row's values `share` of the way past `rank`, from below and from above. It reorders `draws`."""
     # Each partition takes one rank, since NumPy vectorises only those.
     draws.partition(rank + 1, axis=1)
     lower = draws[:, : rank + 1].max(axis=1)
@@ -45,16 +45,8 @@ def _interpolated_ends(draws: np.ndarray, rank: int, share: float) -> np.ndarray
 def interval(draws: np.ndarray, prob: float) -> np.ndarray:
     """Return the two ends of each row's equal-tailed interval, as `np.quantile` gives them up to rounding.
 
-    Parameters
-    ----------
-    draws
-        Rows × draws. Each row is reordered in place.
-    prob
-        The probability that an interval holds.
-
-    Returns
-    -------
-    The lower ends and the upper ends, as 2 × rows.
+    `draws` is row × draw, and each row is reordered in place. An interval holds the probability `prob`. The result is
+    (lower, upper) × row.
     """
     count = draws.shape[1]
     if count == 1:
@@ -74,7 +66,7 @@ def _sift(
     half_width: np.ndarray,
     out: np.ndarray,
 ) -> np.ndarray:
-    """Fill each row of `out` with its draws further than `half_width` from `middle`, and then with `middle`.
+    """Fill each row of `out` with its draws further than `half_width` from `middle`, and pad it with `middle`.
 
     Parameters
     ----------
@@ -87,7 +79,7 @@ def _sift(
 
     Returns
     -------
-    For each row, how many of the kept draws lie below and above, as 2 × rows. Both are zero if they did not fit.
+    For each row, how many of the kept draws lie below and above, as 2 × rows. Both are zero if `out` ran out of room.
     """
     draws = np.empty(TILE)
     kept = np.zeros(len(out), np.uint64)

@@ -17,6 +17,7 @@ NEGLIGIBLE = 0.01
 
 
 def _least_response(problem: Problem) -> float:
+    """The least fitted value of the formula's left side, with any jittering of ties undone."""
     least = problem.y.min(keepdims=True)
     return (least if problem.ties is None else problem.ties.restore(least)).item()
 
@@ -27,15 +28,16 @@ def is_never_negative(problem: Problem) -> bool:
 
 
 def fault(posterior: Posterior, quantiles: np.ndarray) -> tuple[str, str] | None:
-    """For such a response, count the negative `quantiles`, which are row × level, if they are more than a few.
+    """A warning's two sentences, what is wrong and what to do, if more than a few rows have a negative quantile.
 
-    Advice comes second.
+    `quantiles` is row × level. The caller checks `is_never_negative`. The result is None unless the left side is a bare
+    column, since the advice is to transform it.
     """
     problem = posterior.problem
     has_zeros = _least_response(problem) == 0
-    least = -NEGLIGIBLE * problem.spread if has_zeros else 0
+    negative_below = -NEGLIGIBLE * problem.spread if has_zeros else 0
     # Sorting gives the lowest level each row's least quantile.
-    count = np.sum(quantiles.min(axis=1) < least)
+    count = np.sum(quantiles.min(axis=1) < negative_below)
     if count < max(LEAST_SHARE * len(quantiles), 1) or not scales.is_bare(problem):
         return None
     name = problem.response if problem.response.isidentifier() else f"`{problem.response}`"

@@ -1,5 +1,7 @@
 """The effects of groups that ``re`` never saw, drawn from the law of the groups that it did.
 
+A *part* is a block of a term's coefficients β, with the prior variance ζ². *Pooled* draws are those of all chains.
+
 References
 ----------
 Searle, S. R., Casella, G. and McCulloch, C. E. (1992). Variance Components. Wiley.
@@ -36,7 +38,7 @@ MAKE_UP_RATE = 3
 
 
 def _partial_residuals(posterior: Posterior, tau: float, beta: np.ndarray, group_term: Term) -> np.ndarray:
-    """What all terms but `group_term` leave of the response at the coefficients `beta`, centred and clipped."""
+    """The response less all terms but `group_term`, at `beta`: centred on its median, and clipped against outliers."""
     problem = posterior.problem
     residuals = problem.y.copy()
     for term, place in problem.design.placed_terms():
@@ -123,7 +125,7 @@ class NewGroups:
         return np.sqrt(variances + min(MAKE_UP_RATE * uncertain_share, 1) * shortfall)
 
     def add_effects(self, eta: np.ndarray, rows: slice | np.ndarray, spread: np.ndarray) -> None:
-        """Add the unseen groups' effects to `eta`, which is `rows` × pooled draw. `spread` is that level's."""
+        """Add the unseen groups' effects in place to `eta`, `rows` × pooled draw. `spread` is from `self.spread`."""
         unseen = np.flatnonzero(self.is_unseen(rows))
         streams = sliding_window_view(self._normals, len(spread))
         for index, column in enumerate(self.design[rows][unseen].T):
@@ -132,7 +134,7 @@ class NewGroups:
 
 
 def _streams(term: Term, part: str, frame: pd.DataFrame) -> np.ndarray:
-    """Hash the term's label and each row's group into a stream. Unlike Python's hash, pandas' never varies."""
+    """Where each row's draws start: a hash of the term, part and group. Unlike Python's, pandas' hash never varies."""
     names = np.full(len(frame), term.label if part == "random" else f"{term.label}:{part}", dtype=object)
     for covariate in term.covariates:
         if not isinstance(covariate, Factor):
@@ -143,7 +145,7 @@ def _streams(term: Term, part: str, frame: pd.DataFrame) -> np.ndarray:
 
 
 def variance(new_groups: list[NewGroups], tau: float, rows: int) -> np.ndarray:
-    """The variance that its unseen groups add to each of the `rows` complete rows, at one level."""
+    """The variance that unseen groups' effects add to each row's `tau`-quantile. `rows` is the number of rows."""
     total = np.zeros(rows)
     for groups in new_groups:
         total += np.sum(groups.design**2, axis=1) * np.mean(groups.spread(tau) ** 2)
@@ -176,6 +178,7 @@ def _with_correlations(new_groups: list[NewGroups]) -> list[NewGroups]:
         beta = posterior.pooled(tau, "beta")
         rho = _correlation(beta[:, of_intercepts.columns], beta[:, of_slopes.columns])
         ratio = np.sqrt(np.mean(result[j].spread(tau) ** 2) / np.mean(result[i].spread(tau) ** 2))
+        # The slope's share that follows the intercept must use the intercept's draws, so it joins that design.
         result[i] = replace(result[i], design=result[i].design + rho * ratio * result[j].design)
         result[j] = replace(result[j], design=np.sqrt(1 - rho**2) * result[j].design)
     return result
@@ -198,7 +201,7 @@ def find(posterior: Posterior, frame: pd.DataFrame, values_by_term: list[Values]
         is_unseen = np.zeros(len(frame), dtype=bool)
         for covariate, codes in zip(term.covariates, values, strict=True):
             if isinstance(covariate, Factor) and covariate.open:
-                is_unseen |= (codes < 0) & is_present(values)
+                is_unseen |= (codes < 0) & is_present(values)  # A missing value has a negative code too.
         if is_unseen.any():
             stream = np.full(len(frame), FITTED)
             stream[is_unseen] = _streams(term, placed.part.name, frame[is_unseen])

@@ -1,4 +1,4 @@
-"""The noise scale on any rows."""
+"""The noise scale s(x) on any rows: how large the noise is at one row, as a ratio to the others."""
 
 import numpy as np
 import pandas as pd

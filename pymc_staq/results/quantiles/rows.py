@@ -1,7 +1,8 @@
 """The fitted quantiles on any rows, a few thousand rows at a time.
 
-η is the terms' sparse bases times their raw coefficients. Neither the whitened design nor all draws of η need ever be
-held: the rows go through in *chunks*, whose sparse basis is built at once, and each chunk in *blocks*, whose draws are.
+η, the quantile as fitted, is the terms' sparse *raw* bases, such as B-splines, times their raw coefficients. Those are
+a linear map of the sampled, *whitened* β. *Pooled* draws are all chains' together. *Own terms* are PyMC terms that a
+user added. To save memory, the basis is built for one *chunk* of rows at a time, and η's draws for one *block* of it.
 """
 
 import math
@@ -123,18 +124,18 @@ class PredictionRows:
 
     @classmethod
     def asked(cls, posterior: Posterior, data: pd.DataFrame | None) -> "PredictionRows":
-        """The rows that a user means. Without `data` they lack the pieces that weighted ties were split into."""
+        """A user's rows, checked for negative quantiles. None means the fitted ones, without jittering's extra rows."""
         rows = cls(posterior, data, fitted=slice(posterior.row_count))
         if negative.is_never_negative(posterior.problem) and (fault := rows.negative_quantiles()):
             warn(ModelWarning(". ".join(fault)))
         return rows
 
     def negative_quantiles(self) -> tuple[str, str] | None:
-        """For a response that is never negative, a count of the quantiles that are, and advice."""
+        """A sentence that counts the rows with a negative quantile, and one of advice. None if there is no fault."""
         return negative.fault(self.posterior, self.restore(self._means[self.complete]))
 
     def restore(self, eta: np.ndarray) -> np.ndarray:
-        """Undo the jittering of ties, if there was any."""
+        """Map values of a response whose ties were jittered back to those that it can take. Otherwise `eta` itself."""
         return eta if self.ties is None else self.ties.restore(eta)
 
     def means(self) -> np.ndarray:
@@ -187,7 +188,7 @@ class PredictionRows:
         return self._bands[prob].copy()
 
     def combined_basis(self, matrix: sparse.csc_array) -> sparse.csr_array:
-        """`matrix`, which has a column for each complete row, times those rows' raw basis."""
+        """`matrix` times the complete rows' raw basis. Times `coefficients`, that gives weighted sums of their Xβ."""
         return sparse.csr_array(sum(matrix[:, chunk] @ self._basis(chunk) for chunk in self._chunks()))
 
     def coefficients(self, tau: float) -> np.ndarray:
@@ -218,6 +219,7 @@ class PredictionRows:
         return _runs(0, len(self.complete), CELLS // entries_in_a_row)
 
     def _block_length(self, draws: int) -> int:
+        """How many rows a block may have, if each has this many draws."""
         cells = OWN_TERMS_BLOCKS * CELLS if self.posterior.own_terms else CELLS
         return cells // draws
 
@@ -239,6 +241,7 @@ class PredictionRows:
 
     @cached_property
     def _means(self) -> np.ndarray:
+        """What `means` copies, so it must not be changed."""
         posterior = self.posterior
         levels = posterior.quantiles
         # Xβ is linear in β, so its mean needs only β's.
@@ -317,6 +320,7 @@ class ThinnedDraws:
         rows = self._rows
         if places is None:
             places = np.arange(len(rows.complete))
+        # A run's length is set by the most numbers that a row needs: its draws, or its dense columns.
         widest = max(self._coefficients.shape[1], rows.posterior.problem.design.terms[0].size)
         if rows.posterior.own_terms:
             widest = max(widest, *(level.count for level in self._levels))
@@ -324,6 +328,7 @@ class ThinnedDraws:
             yield run, self._eta(places[run])
 
     def _eta(self, places: np.ndarray) -> np.ndarray:
+        """η at `places` among the complete rows, as row × level × kept draw."""
         rows = self._rows
         eta = (rows._basis(places) @ self._coefficients).reshape(len(places), len(self._levels), self._count)
         for column, (level, kept) in enumerate(zip(self._levels, self.kept, strict=True)):

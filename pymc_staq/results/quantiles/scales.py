@@ -37,7 +37,7 @@ def _left_side_was_fitted(problem: Problem) -> bool:
     """Whether the left-hand side is what was fitted. In a user's own model the response is passed apart from it."""
     stated = columns.numbers(parse_formula(problem.formula).response.evaluate(problem.frame))
     if problem.ties is not None:
-        # Jittering has changed the values, but only `fit` jitters, and it takes the response from the formula.
+        # Jittering has changed the values, but only `fit` jitters, and it always fits the formula's left side.
         return True
     return np.allclose(stated, problem.y, rtol=_TOLERANCE, atol=_TOLERANCE * problem.spread)
 
@@ -83,7 +83,7 @@ def choose(problem: Problem, scale: Any) -> Monotone | None:
 
 
 def on_scale_of_eta(threshold: np.ndarray, problem: Problem, function: Monotone | None) -> np.ndarray:
-    """Carry thresholds through the formula's function and the jittering. One outside the response's range is ±∞."""
+    """Thresholds on the scale that was fitted: after `function` and any jittering of ties. ±∞ if out of range."""
     limit = threshold if function is None else function(threshold)
     if problem.ties is None:
         return limit
