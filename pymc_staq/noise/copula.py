@@ -1,4 +1,4 @@
-"""One model of the residuals' correlation in time and within clusters, from which R follows at every level.
+"""One model of dependence in time and clusters, which gives R, the correlation of residuals' signs, at every level τ.
 
 The residuals' normal scores z are taken as a Gaussian process. Two of them with the correlation r both exceed
 q = Φ⁻¹(τ) with a probability that Owen's T function gives, so their signs have the correlation
@@ -6,8 +6,8 @@ q = Φ⁻¹(τ) with a probability that Owen's T function gives, so their signs 
     1 − 2 T(q, √((1 − r) / (1 + r))) / (τ(1−τ)).
 
 Real extremes often cluster more than that, since calm and wild spells alternate. For q > 0, 1[z > q] is the mean of
-1[|z| > q] and an odd function of z. So the normal scores of the sizes |z| get a process of their own, and where that
-gives the first half the larger covariance, it counts.
+1[|z| > q] and an odd function of z. So the normal scores of the sizes |z| get a process of their own, and the even
+half 1[|z| > q] / 2 takes its covariance from whichever of the two processes gives the larger.
 
 References
 ----------
@@ -33,7 +33,7 @@ NEGLIGIBLE_SUM = 0.01
 """The last lags are left out of R as far as their correlations sum to under this."""
 MOST_DRAWS = 12
 MOST_VALUES = 400_000
-"""Draws × rows. The longer the series, the less one draw's residuals differ from the next's."""
+"""Caps on the draws of residuals that are used, and on draws × rows. In a long series the draws differ little."""
 
 
 def normal_scores(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def normal_scores(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def exceedance_covariance(correlation: np.ndarray, share: float) -> np.ndarray:
     """The covariance of 1[z > q] between two standard normal values, where `share` of them exceed q."""
-    slopes = np.tan(np.pi / 4 - _ANGLES / 2)
+    slopes = np.tan(np.pi / 4 - _ANGLES / 2)  # √((1 − r) / (1 + r))
     table = share * (1 - share) - 2 * special.owens_t(special.ndtri(share), slopes)
     table[len(table) // 2] = 0.0  # Rounding must not correlate independent rows.
     return np.interp(np.arcsin(np.clip(correlation, -1, 1)), _ANGLES, table)
@@ -57,17 +57,14 @@ def sign_correlation(of_scores: np.ndarray, of_sizes: np.ndarray, tau: float) ->
     """The correlation of the signs about the τ-quantile, from those of the normal scores and of their sizes."""
     share = min(tau, 1 - tau)
     covariance = exceedance_covariance(of_scores, share)
-    if share < 0.5:
+    if share < 0.5:  # The module's docstring derives this. At the median the even half is constant.
         even_half = (covariance + exceedance_covariance(-of_scores, share)) / 2
         covariance += np.maximum(exceedance_covariance(of_sizes, 2 * share) / 4 - even_half, 0.0)
     return np.minimum(covariance / (share * (1 - share)), 1.0)
 
 
 def within_clusters(scores: np.ndarray, cluster: np.ndarray) -> Process:
-    """Without times, any two rows of a cluster have one correlation: the mean product of their scores.
-
-    `scores` is draw × row.
-    """
+    """The process for clusters without times: one correlation for all pairs in a cluster. `scores` is draw × row."""
     line = Line(cluster, 0)
     centred = scores - scores.mean(axis=1, keepdims=True)
     pairs = line.pair_sums(np.ones(len(cluster))).round().item()
@@ -85,17 +82,18 @@ class Copula:
     sizes: Process
 
     def _signs_at(self, lags: np.ndarray, tau: float, same_cluster: bool) -> np.ndarray:
+        """The signs' correlation at `lags`, in bins, for two rows of one cluster or of different ones."""
         of_scores = self.scores.correlation(lags, same_cluster)
         return sign_correlation(of_scores, self.sizes.correlation(lags, same_cluster), tau)
 
     def _layer(self, index: int, by_lag: np.ndarray) -> tuple[Line, np.ndarray]:
-        """A line that is just long enough for the correlation."""
+        """The correlation `by_lag` without its negligible tail, and a `Line` of the grouping `index` that fits it."""
         remaining = np.cumsum(np.abs(by_lag[::-1]))[::-1] / self.grid.bins_in_a_step
         lags = int(np.flatnonzero(remaining > NEGLIGIBLE_SUM).max(initial=0))
         return Line.of(self.grid.bins, self.grid.groupings[index], lags), by_lag[: lags + 1]
 
     def _first_lags(self, tau: float, same_cluster: bool) -> Lagged:
-        """The correlation at one time and one step apart, where the rows have such pairs."""
+        """The signs' correlation at one time and one step apart, or NaN where the rows have no such pairs."""
         ones = np.ones(len(self.grid.bins))
         steps = np.rint(self.grid.bins / self.grid.bins_in_a_step).astype(np.int64)
         pairs = [Line.of(steps, groups, 1).pair_sums(ones).round() for groups in self.grid.groupings]
@@ -104,7 +102,7 @@ class Copula:
         return Lagged(np.where(counts > 0, by_lag, np.nan), counts)
 
     def signs(self, tau: float) -> Correlation:
-        """R at one level."""
+        """R at the level τ. In a panel it is a sum of two layers: one for all pairs, and one more within clusters."""
         grid = self.grid
         within = self._signs_at(grid.lines[0].all_lags, tau, same_cluster=True)
         if grid.is_panel:
@@ -131,7 +129,7 @@ class CopulaEstimator:
         self._whittle = None if structure.time is None else Whittle(self.grid)
 
     def process(self, scores: np.ndarray, sparing: bool = False) -> Process:
-        """The process of normal scores, given as draw × row. See `Whittle.fit` for `sparing`."""
+        """The process of normal scores, given as draw × row. `sparing` drops slow components that are barely seen."""
         if self._whittle is None:
             return within_clusters(scores, self.grid.groupings[0])
         return self._whittle.fit(scores, sparing)

@@ -1,6 +1,7 @@
 """R, the correlation between rows of their residuals' signs, pooled over all pairs of a kind.
 
-Rows fall into the cells of a line, so that sums over pairs, and products with R, are convolutions.
+Rows fall into the cells of a line, so that sums over pairs, and products with R, are convolutions. A *panel* has
+both times and clusters, and so two kinds of pair: within a cluster, and between clusters. A *bin* is a rounded time.
 """
 
 from collections.abc import Sequence
@@ -14,10 +15,10 @@ from scipy import fft
 from pymc_staq.problem.structure import Structure
 from pymc_staq.support import robust
 
-FIRST_LAGS = 16
+FIRST_LAGS = 16  # The lags that `estimate` tries first.
 CELLS_FOR_A_ROW = 8
 SPARE_CELLS = 100_000
-"""If a line would need more cells than these, the time step is doubled. So gaps and fine clocks cost no memory."""
+"""A line may have `CELLS_FOR_A_ROW` cells a row, and these besides. Beyond that, bins are widened to save memory."""
 
 
 def signs(residual: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
@@ -28,7 +29,7 @@ def signs(residual: np.ndarray, weights: np.ndarray, tau: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """Each row's cell. Cells up to `lags` apart are as far apart as their rows' times, and in one group."""
+    """Each row's cell on one axis. Cells up to `lags` apart are in one group, and as far apart as their rows' bins."""
 
     cells: np.ndarray
     lags: int
@@ -49,7 +50,7 @@ class Line:
 
     @cached_property
     def size(self) -> int:
-        """With room at the end, so that a circular convolution does not wrap round."""
+        """The number of cells, with `lags` empty ones at the end so that a circular convolution does not wrap round."""
         return int(self.cells.max()) + 1 + self.lags
 
     @cached_property
@@ -67,7 +68,7 @@ class Line:
     def pair_sums(self, values: np.ndarray) -> np.ndarray:
         """For each lag from 0, the sum over pairs of distinct rows of their values' product."""
         sums = self.from_spectrum(np.abs(self.spectrum(values)) ** 2)[: self.lags + 1]
-        sums[0] = (sums[0] - values @ values) / 2
+        sums[0] = (sums[0] - values @ values) / 2  # Lag 0 holds each row with itself, and each pair twice.
         return sums
 
 
@@ -78,15 +79,19 @@ class Lagged(NamedTuple):
     pairs: np.ndarray
 
     def fades_at(self, first: int) -> int | None:
-        """The first lag from `first` on whose correlation and the next one's sum to under a standard error."""
-        # A lag that only a few stray rows have says too little to end on.
-        lags = first + np.flatnonzero(self.pairs[first:] > self.pairs[1:].max(initial=0) / 10)
+        """The first lag from `first` on at which the correlation has died out, or None if it lasts through all lags.
+
+        There it and the next lag's sum to under one standard error, 1/√pairs. Summing two keeps a single low lag from
+        ending the search. Lags with up to a tenth of the fullest positive lag's pairs are too noisy, and are skipped.
+        """
+        too_few_pairs = self.pairs[1:].max(initial=0) / 10
+        lags = first + np.flatnonzero(self.pairs[first:] > too_few_pairs)
         standard_errors = self.pairs[lags[:-1]] ** -0.5
         faded = self.correlation[lags[:-1]] + self.correlation[lags[1:]] < standard_errors
         return int(lags[faded.argmax()]) if faded.any() else None
 
     def tapered(self, whole: int) -> np.ndarray:
-        """Kept up to the lag `whole`, and then down to zero at twice that; never negative."""
+        """The correlation in full up to the lag `whole`, then tapered to zero at twice that. Never negative or NaN."""
         lags = np.arange(len(self.pairs))
         return np.fmax(self.correlation, 0.0) * np.clip(2 - lags / max(whole, 0.5), 0, 1)
 
@@ -102,10 +107,11 @@ class Correlation:
     """Between clusters, in a panel."""
     layers: tuple[tuple[Line, np.ndarray], ...]
     """Each line, and the correlation by lag that it is convolved with."""
-    cells_in_a_step: int = 1
+    cells_in_a_step: int = 1  # Above 1 if uneven times have bins that are finer than `step`.
 
     @cached_property
     def _spectra(self) -> list[np.ndarray]:
+        """Each layer's Fourier transform, with its correlation mirrored to the negative lags."""
         return [2 * fft.rfft(by_lag, line.fft_size).real - by_lag[0] for line, by_lag in self.layers]
 
     def excess(self, v: np.ndarray) -> np.ndarray:
@@ -113,7 +119,7 @@ class Correlation:
         result = np.zeros(v.shape)
         for (line, by_lag), spectrum in zip(self.layers, self._spectra, strict=True):
             convolved = line.from_spectrum(line.spectrum(v) * spectrum)
-            result += convolved[..., line.cells] - by_lag[0] * v
+            result += convolved[..., line.cells] - by_lag[0] * v  # Less each row's pairing with itself.
         return result
 
     def added_variance(self, rows: np.ndarray, loadings: np.ndarray) -> float:
@@ -124,6 +130,7 @@ class Correlation:
 
     @property
     def last_lag(self) -> int:
+        """The last lag with any correlation, in steps."""
         return max(int(np.flatnonzero(by_lag).max(initial=0)) for _, by_lag in self.layers) // self.cells_in_a_step
 
 
@@ -137,7 +144,7 @@ def time_step(time: np.ndarray, groups: np.ndarray) -> float:
 
 
 def spans(bins: np.ndarray, groups: np.ndarray) -> tuple[int, int]:
-    """The longest time that a group spans, and the time that all were observed for, without their few longest gaps."""
+    """In bins: the longest span of a group, and the sum of all groups' spans with gaps capped at the fifth longest."""
     order = np.lexsort([bins, groups])
     gaps = np.diff(bins[order]) * (np.diff(groups[order]) == 0)
     fifth_longest = np.sort(gaps[gaps > 0])[-5:].min(initial=gaps.max())
@@ -146,7 +153,7 @@ def spans(bins: np.ndarray, groups: np.ndarray) -> tuple[int, int]:
 
 
 def _lagged(lines: Sequence[Line], signs: np.ndarray) -> list[Lagged]:
-    """Pairs within a cluster, and then, if there is a line for all rows, the other pairs."""
+    """The mean product of `signs` (draw × row) by lag: within clusters, then between them given two lines."""
     sums = [np.mean([line.pair_sums(draw) for draw in signs], axis=0) for line in lines]
     pairs = [line.pair_sums(np.ones(signs.shape[1])).round() for line in lines]
     if len(lines) == 2:  # The line for all rows counts a cluster's own pairs too.
@@ -156,7 +163,7 @@ def _lagged(lines: Sequence[Line], signs: np.ndarray) -> list[Lagged]:
 
 
 def _lags_kept_whole(kind: Lagged, bins: np.ndarray, groups: np.ndarray, first: int) -> tuple[int, int]:
-    """Up to which lag one kind of pair's correlation is kept whole, and how many lags its taper then needs."""
+    """The lag, at least `first`, at which the taper of this `kind`'s correlation begins, and where it ends."""
     longest, observed = spans(bins, groups)
     faded = kind.fades_at(first)
     # Beyond a third of the time that was observed, too few independent pairs are left.
@@ -165,7 +172,7 @@ def _lags_kept_whole(kind: Lagged, bins: np.ndarray, groups: np.ndarray, first: 
 
 
 def estimate(structure: Structure, psi: np.ndarray, least_lags: int = FIRST_LAGS) -> Correlation:
-    """R from `psi`, the standardised signs as draw × row. The lags grow until the correlation has faded."""
+    """R without a model, from `psi`, the standardised signs as draw × row. Lags grow until the correlation fades."""
     rows = psi.shape[1]
     one_group = np.zeros(rows, dtype=np.int64)
     groups = one_group if structure.cluster is None else structure.cluster
@@ -187,14 +194,14 @@ def estimate(structure: Structure, psi: np.ndarray, least_lags: int = FIRST_LAGS
             lags //= 2
             continue
         kinds = _lagged(lines, psi)
-        reaches = [_lags_kept_whole(kinds[0], bins, groups, first=1)]
+        tapers = [_lags_kept_whole(kinds[0], bins, groups, first=1)]
         if is_panel:
-            reaches.append(_lags_kept_whole(kinds[1], bins, one_group, first=0))
-        if all(lags >= needed for _, needed in reaches):
+            tapers.append(_lags_kept_whole(kinds[1], bins, one_group, first=0))
+        if all(lags >= needed for _, needed in tapers):
             break
         lags *= 4
 
-    tapered = [kind.tapered(whole) for kind, (whole, _) in zip(kinds, reaches, strict=True)]
+    tapered = [kind.tapered(whole) for kind, (whole, _) in zip(kinds, tapers, strict=True)]
     if is_panel:  # The line for all rows counts a cluster's own pairs too.
         tapered[0] = tapered[0] - tapered[1]
     layers = tuple(zip(lines, tapered, strict=True))

@@ -1,9 +1,10 @@
 """Too many free coefficients for the rows near a quantile.
 
-The learning rate is meant to give the loss the weight κδ² = f / (τ(1−τ)), and takes δ² to be one over the mean check
-loss. But δ² answers to the loss of the posterior's *draws*, and each coefficient that is free to move adds to that.
-With p of them, the draws' loss is about κn / (κn − p) times that of the posterior mean. As p nears κn, δ² collapses,
-the posterior spreads, and a far quantile drifts outward by several standard deviations of the noise.
+The likelihood has the power κ and the precision δ². κ is meant to give the check loss the weight κδ² = f / (τ(1−τ)),
+where f is the noise's density at its τ-quantile, and its formula takes δ² to be one over the mean check loss. But δ²
+answers to the loss of the posterior's *draws*, and each coefficient that is free to move adds to that. With p of them
+and n rows, the draws' loss is about κn / (κn − p) times that of the posterior mean. As p nears κn, δ² collapses, the
+posterior spreads, and a far quantile drifts outward by several standard deviations of the noise.
 """
 
 import numpy as np
@@ -20,9 +21,9 @@ TOO_CROWDED = 1.75
 
 
 def crowding(residual: np.ndarray, power: np.ndarray, tau: float, delta2: float, prior: tuple[float, float]) -> float:
-    """How many times the draws' check loss is that of the mean's `residual`, round its own τ-quantile.
+    """The ratio of the draws' check loss to that of the posterior mean's `residual`, round its own τ-quantile.
 
-    With the rows' `power` κu, and δ²'s gamma `prior` (a, b), the draws' total loss is (a + Σκu) / δ² − b.
+    `power` is κ times the rows' weights. Under δ²'s gamma `prior` (a, b), the draws' loss is (a + Σ power) / δ² − b.
     """
     shape, rate = prior
     of_draws = (shape + power.sum()) / delta2 - rate
@@ -31,10 +32,11 @@ def crowding(residual: np.ndarray, power: np.ndarray, tau: float, delta2: float,
 
 
 def aim_and_loss(residual: np.ndarray, weights: np.ndarray, tau: float, spread: float) -> tuple[float, float]:
-    """The aim for κδ², and the mean check loss, from the median's `residual`. `spread` is the response's.
+    """The aim for κδ², and the mean check loss at τ, from the median's `residual`. `spread` is the response's.
 
     The few rows near a far quantile often understate f, so it counts as at least that of normal noise.
     """
     density, learning_rate = density_and_rate(residual, weights, tau, spread)
     normal_density = np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi) / robust.spread(residual, weights)
-    return max(density, normal_density) / (tau * (1 - tau)), learning_rate * tau * (1 - tau) / density
+    loss = learning_rate * tau * (1 - tau) / density  # Inverts κ = f · loss / (τ(1−τ)).
+    return max(density, normal_density) / (tau * (1 - tau)), loss

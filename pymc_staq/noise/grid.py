@@ -14,7 +14,7 @@ OFF_THE_GRID = 0.1
 
 
 def _lags_with_room(bins: np.ndarray, groups: np.ndarray) -> int:
-    """The most lags, up to the whole span, for which the groups' line has few enough cells."""
+    """How many lags, in bins, the groups' `Line` has room for: the whole span, halved until it has few enough cells."""
     order = np.lexsort([bins, groups])
     gaps = np.where(np.diff(groups[order]) == 0, np.diff(bins[order]), np.inf)
     lags = int(bins.max())
@@ -36,11 +36,11 @@ class Grid:
     """Each row's cluster and then, in a panel, one group of all rows."""
     lines: tuple[Line, ...]
     """A line for each grouping, with as many lags as there is room for."""
-    has_clock: bool
+    has_clock: bool  # Whether times are in seconds, and not plain numbers.
 
     @classmethod
     def of(cls, structure: Structure) -> "Grid":
-        """Bin the times. The bins are doubled until the lags reach a third of the time that a cluster was observed."""
+        """Bin the times. The width doubles until there is room for lags up to a third of a cluster's mean span."""
         time = structure.time
         if time is None:  # A cluster's rows then share one bin, and nothing joins the clusters.
             cluster = structure.cluster
@@ -70,7 +70,7 @@ class Grid:
 
     @property
     def is_panel(self) -> bool:
-        return len(self.lines) == 2
+        return len(self.lines) == 2  # The rows have both times and clusters.
 
     @property
     def bins_in_a_step(self) -> int:

@@ -19,7 +19,7 @@ class Component(NamedTuple):
     """One damped cosine."""
 
     length: float
-    """ℓ. At zero it joins only the rows of one time, and at infinity it never fades."""
+    """ℓ, the time in which it fades by the factor e. At 0 it joins only rows of one time; at ∞ it never fades."""
     period: float = np.inf
     shared: bool = False
     """Whether it joins the rows of different clusters too."""

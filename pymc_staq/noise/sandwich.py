@@ -2,7 +2,7 @@
 
 Let R be the correlation between rows of their residuals' signs, and X the design with each row divided by the
 likelihood's noise scale. Let the divided residuals have the density f·t at their quantile, where t has the mean 1. It
-varies only if the likelihood has less than the whole scale. With G = Xᵀ(ut)X, a quantile regression's coefficients
+varies only if the likelihood has less than the whole scale. With the rows' weights u and G = Xᵀ(ut)X, the estimates
 have the sampling covariance G⁻¹ Xᵀu R uX G⁻¹ · τ(1−τ) / f². The learning rate gives the posterior G⁻¹ · τ(1−τ) / f².
 The likelihood then uses β + Uz with z standard normal, where UUᵀ is the rest.
 """
@@ -16,22 +16,22 @@ from pymc_staq.problem.packed import RIDGE, Packed
 LEAST_EXCESS = 0.1
 """A direction is corrected if that adds more than this share to its variance."""
 MOST_LEVELS = 300
-"""A banded part with more levels gets no correction of its own, which would make each sweep cubic in them."""
+"""The banded part is the largest term of regions or groups. With more levels, correcting it would cost their cube."""
 MOST_BANDED = 900
-"""Nor does one with more coefficients, if each level has several."""
+"""The most coefficients with which it is corrected, if each level has several."""
 LEAST_EIGENVALUE = 1e-8
 """A direction with less than this share of the largest sum of squares is one in which the columns are collinear."""
 
 
 def _corrected_columns(packed: Packed) -> np.ndarray:
-    """All of the design's columns, but for those of a large banded part."""
+    """The positions of the design's columns that are corrected: all but those of a large banded part."""
     banded = packed.banded_columns
     is_large = len(banded) > min(MOST_LEVELS * packed.layout.group_size, MOST_BANDED)
     return np.delete(np.arange(packed.size), banded if is_large else [])
 
 
 def _inverse_root(gram: np.ndarray) -> np.ndarray:
-    """B⁺, where `gram` is BᵀB."""
+    """B⁺, with B⁺ᵀ·gram·B⁺ = I. It has one column for each direction in which the design is not collinear."""
     # A column may vanish on the rows but for rounding, and must not be scaled up to a real one.
     norms = np.sqrt(gram.diagonal() + RIDGE * gram.diagonal().mean())
     values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
@@ -40,7 +40,7 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray:
 
 
 def is_needed(scale: NoiseScale | None, correlation: Correlation | None) -> bool:
-    """Whether the rows depend on each other, or their noise varies more than the likelihood knows."""
+    """Whether the rows depend on each other, or the likelihood has only sᵖ, with p < 1, of their noise scale s."""
     return correlation is not None or (scale is not None and scale.power < 1)
 
 
@@ -49,20 +49,20 @@ def loadings(
 ) -> np.ndarray:
     """U = B⁺V √(d τ(1−τ)), for residuals whose density f is 1. For others, divide it by f.
 
-    Here G = BᵀB, and d and V are the larger eigenvalues and their vectors of B⁺ᵀ (Xᵀu R uX − G) B⁺.
+    Here G = BᵀB. d are the eigenvalues above `LEAST_EXCESS` of B⁺ᵀ (Xᵀu R uX − G) B⁺, and V their vectors.
     """
-    density = np.ones(len(weights)) if scale is None else scale.in_likelihood / scale.values
-    density /= np.average(density, weights=weights)
-    divided = evened(weights, scale)
+    relative_density = np.ones(len(weights)) if scale is None else scale.in_likelihood / scale.values  # t
+    relative_density /= np.average(relative_density, weights=weights)
+    divided = evened(weights, scale)  # `packed` is not divided by the scale, so the weights carry that.
     twice_divided = evened(divided, scale)
 
     def times_excess(x: np.ndarray) -> np.ndarray:
-        within_rows = twice_divided * (1 - density) * x
+        within_rows = twice_divided * (1 - relative_density) * x
         return within_rows if correlation is None else within_rows + divided * correlation.excess(divided * x)
 
     columns = _corrected_columns(packed)
-    root = _inverse_root(packed.quadratic(lambda x: twice_divided * density * x, columns))
-    excess = packed.quadratic(times_excess, columns)
+    root = _inverse_root(packed.quadratic(lambda x: twice_divided * relative_density * x, columns))
+    excess = packed.quadratic(times_excess, columns)  # Xᵀu R uX − G
     values, vectors = np.linalg.eigh(root.T @ excess @ root)
     kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]
     result = np.zeros((packed.size, len(kept)))

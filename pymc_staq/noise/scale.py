@@ -1,6 +1,6 @@
 """The noise scale s(x): how large the noise is at each row, beside the other rows.
 
-Row i has the precision δ² / sᵢ in place of δ², as in Fasiolo et al. (2021). `pilot/scale.py` estimates s.
+The likelihood's precision δ² becomes δ² / sᵢ in row i, as in Fasiolo et al. (2021). `pilot/scale.py` estimates s.
 
 References
 ----------
@@ -19,7 +19,7 @@ from pymc_staq.support import robust
 from pymc_staq.terms.design import Design
 
 FOLD_LEVELS = (0.05, 0.95)
-"""How many fold the scale varies is the ratio of these two quantiles of it."""
+"""`NoiseScale.fold` compares the scale's quantiles at these two levels."""
 LARGEST_ERROR = 0.05
 """Terms reproduce a user's scale if they miss its logarithm by less than this, in root mean square."""
 
@@ -36,7 +36,7 @@ class NoiseScale:
     terms: tuple[str, ...] = ()
     """The labels of the terms that it varies with."""
     power: float = 1.0
-    """The likelihood divides by s to this power. It is under 1 where all of s would harm the fit."""
+    """The exponent p: the likelihood divides by sᵖ. It is under 1 where all of s would harm the median's fit."""
 
     @property
     def in_likelihood(self) -> np.ndarray:
@@ -66,12 +66,12 @@ class NoiseScale:
 
 
 def evened(residuals: Any, scale: NoiseScale | None) -> Any:
-    """Residuals over the scale that the likelihood gives them. The rows lie along the last axis."""
+    """Residuals, or any values with the rows along the last axis, over the likelihood's scale sᵖ, if there is one."""
     return residuals if scale is None else residuals / scale.in_likelihood
 
 
 def log_scale_on(design: Design, coefficients: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
-    """The design on a table's rows, times the coefficients."""
+    """log s on a table's rows, unclipped: the design there, times the coefficients."""
     log_scale = np.zeros(len(frame))
     for term, columns in design.placed_terms():
         raw = coefficients[columns] if term.transform is None else term.transform @ coefficients[columns]
@@ -80,7 +80,7 @@ def log_scale_on(design: Design, coefficients: np.ndarray, frame: pd.DataFrame) 
 
 
 def explained(values: np.ndarray, problem: Problem) -> NoiseScale:
-    """A user's scale, with the least-squares fit of its logarithm on the problem's terms if that reproduces it."""
+    """A user's scale. If the problem's terms reproduce its logarithm, their fit is kept, to give s on new rows."""
     log_values = np.log(values)
     packed = problem.packed
     coefficients = packed.least_squares(log_values, np.ones(len(values)), np.arange(packed.size))

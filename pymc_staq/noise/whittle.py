@@ -5,7 +5,9 @@ taken out, as in a restricted likelihood, so the intercept does not hide the slo
 weights 1 / (expected periodogram)², repeated, is Fisher's scoring for that likelihood, and keeps each variance at or
 above zero.
 
-A panel has two periodograms: that of the sum over its clusters, and that of the clusters' departures from their mean.
+A panel (times and clusters) has two periodograms: of the clusters' departures from their mean, and of their sum. Each
+has a `Line`, which lays the rows out by time. A *column* is a component's expected periodogram, the *nugget* is white
+noise, and a *family* is a set of components that is kept or dropped as a whole.
 
 References
 ----------
@@ -25,27 +27,28 @@ from pymc_staq.noise.process import Component, Process
 
 LENGTH_RATIO = 2.0
 """Each exponential fades this many times more slowly than the one before."""
-PERIODS_IN_STEPS = (7, 24, 168)
-PERIODS_IN_SECONDS = (86_400, 7 * 86_400, 365.25 * 86_400)
-HARMONICS = (1, 2, 3)
-CYCLES_TO_FADE = (1, 4, 16)
+PERIODS_IN_STEPS = (7, 24, 168)  # A week of daily rows, and a day and a week of hourly ones.
+PERIODS_IN_SECONDS = (86_400, 7 * 86_400, 365.25 * 86_400)  # A day, a week and a year.
+HARMONICS = (1, 2, 3)  # A period is divided by these, since a cycle need not be a pure cosine.
+CYCLES_TO_FADE = (1, 4, 16)  # The numbers of periods in which a cycle may fade by the factor e.
 FEWEST_CYCLES = 4
 """A period is offered if the rows span this many of it."""
 LEAST_GAIN = 4.0
 """A family of components is kept if it adds this much to the log-likelihood."""
 FAINT_GAIN = 1.0
 FAINT_VARIANCE = 0.02
-"""The slowest exponentials are faint as far as they add less than these to the log-likelihood and to the variance."""
+"""The slowest exponentials are *faint* if together they add at most these to the log-likelihood and the variance."""
 LEAST_NUGGET = 1e-4
-"""As a share of the variance. It keeps the covariance invertible."""
+"""The least white noise, as a share of the variance. It keeps the covariance invertible."""
 MOST_BANDS = 2000
 """A longer periodogram is averaged over neighbouring frequencies, apart from its lowest."""
-MOST_ROUNDS = 30
+MOST_ROUNDS = 30  # Of Fisher's scoring.
 TOLERANCE = 0.01
 """Scoring ends when a round adds less than this to the log-likelihood."""
 
 
 def _periods(grid: Grid, span: float) -> list[float]:
+    """The cycles' periods, in bins: those of two steps or more (Nyquist's limit) that recur often enough in `span`."""
     periods = [float(grid.bins_in_a_step * steps) for steps in PERIODS_IN_STEPS]
     if grid.has_clock:
         of_clock = [seconds / grid.width for seconds in PERIODS_IN_SECONDS]
@@ -54,17 +57,17 @@ def _periods(grid: Grid, span: float) -> list[float]:
 
 
 def _families(grid: Grid, shared: bool) -> list[list[Component]]:
-    """The components on offer, within or between clusters: the exponentials, and then each period's cycles."""
+    """The components on offer, `shared` by all clusters or within one: the exponentials, then each period's cycles."""
     line = grid.lines[shared]
     longest, observed = spans(grid.bins, grid.groupings[shared])
     span = min(longest, line.lags, 2 * observed)
-    lengths = [0.5]
+    lengths = [0.5]  # In bins.
     while lengths[-1] * LENGTH_RATIO <= span / 2:
         lengths.append(lengths[-1] * LENGTH_RATIO)
     if np.bincount(line.cells).max() > 1 and grid.bins_in_a_step == 1:
-        lengths.append(0.0)
+        lengths.append(0.0)  # An effect common to the rows of one time.
     if grid.is_panel and not shared:
-        lengths += [2.0 * max(span, 1), np.inf]
+        lengths += [2.0 * max(span, 1), np.inf]  # A cluster's slowly drifting effect, and its lasting one.
     families = [[Component(length, shared=shared) for length in lengths]]
     for period in _periods(grid, span):
         harmonics = [period / order for order in HARMONICS if period / order >= 2 * grid.bins_in_a_step]
@@ -73,6 +76,7 @@ def _families(grid: Grid, shared: bool) -> list[list[Component]]:
 
 
 def _band_starts(frequencies: int) -> np.ndarray:
+    """The first index of each band of frequencies that is averaged. The lowest frequencies keep a band each."""
     if frequencies <= MOST_BANDS:
         return np.arange(frequencies)
     even = np.linspace(0, frequencies, MOST_BANDS, endpoint=False)
@@ -88,14 +92,14 @@ class _Scored(NamedTuple):
 class Whittle:
     """The likelihood for one grid of times. Making it is most of the work, and it then fits any values.
 
-    Times are counted in bins, so that the result does not depend on their unit.
+    Times are counted in the grid's bins, so that the result does not depend on their unit.
     """
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._rows = len(grid.bins)
         self._clusters = int(grid.groupings[0].max()) + 1
-        self._masks = [line.spectrum(np.ones(self._rows)) for line in grid.lines]
+        self._masks = [line.spectrum(np.ones(self._rows)) for line in grid.lines]  # Transforms of the cells' counts.
         self._pairs = [sums.round() for sums in self._lag_sums(np.ones((1, self._rows)))]
         self._bands = [_band_starts(self._fft_size(line) // 2 + 1) for line in grid.lines]
 
@@ -114,7 +118,7 @@ class Whittle:
 
     @staticmethod
     def _fft_size(line: Line) -> int:
-        return 2 * fft.next_fast_len(line.lags + 1, real=True)
+        return 2 * fft.next_fast_len(line.lags + 1, real=True)  # Room for the negative lags too.
 
     def _ordinates(self) -> np.ndarray:
         """How many independent ordinates of a periodogram each band is worth."""
@@ -138,10 +142,10 @@ class Whittle:
         return sums
 
     def _periodogram(self, sums: Sequence[np.ndarray]) -> np.ndarray:
-        """The lines' sums by lag as one vector of mean power, by line and band."""
+        """The Fourier transform of each line's `_lag_sums`, averaged in bands, as one vector by line and band."""
         lines = self._grid.lines
         if self._grid.is_panel and lines[0].lags == lines[1].lags:
-            sums = [sums[0] - sums[1] / self._clusters, sums[1]]
+            sums = [sums[0] - sums[1] / self._clusters, sums[1]]  # The departures, and the sum.
         by_line = []
         for line, by_lag, starts in zip(lines, sums, self._bands, strict=True):
             if line.lags < self._grid.bins.max():  # Bartlett's window keeps the power positive.
@@ -151,9 +155,9 @@ class Whittle:
         return np.concatenate(by_line) / self._rows
 
     def _expected(self, component: Component | None) -> np.ndarray:
-        """The expected periodogram of one component, or of white noise, once the values' mean is taken out.
+        """The expected periodogram of a component, or of white noise if None, once the values' mean is taken out.
 
-        That turns the covariance Cᵢⱼ into Cᵢⱼ − aᵢ − aⱼ + ā, where aᵢ is the mean of C's row i.
+        That turns the covariance Cᵢⱼ into Cᵢⱼ − aᵢ − aⱼ + ā, where aᵢ is the mean of C's row i, and ā that of all C.
         """
         lines = self._grid.lines
         if component is None:
@@ -166,6 +170,7 @@ class Whittle:
 
         sums = []
         for index, line in enumerate(lines):
+            # Summed over each lag's pairs, `crossed` is aᵢ + aⱼ. `by_lag` starts as ā less that, then gains C.
             crossed = line.from_spectrum(2 * (line.spectrum(row_means) * self._masks[index].conj()).real)
             by_lag = row_means.mean() * self._pairs[index] - crossed[: line.lags + 1]
             if component is None:
@@ -177,11 +182,12 @@ class Whittle:
         return self._periodogram(sums)
 
     def _log_likelihood(self, observed: np.ndarray, variances: np.ndarray) -> float:
+        """Whittle's: each ordinate of the `observed` periodogram is exponential, with a mean set by `variances`."""
         expected = self._design @ variances
         return -float(self._counts @ (np.log(expected) + observed / expected))
 
     def _scored(self, observed: np.ndarray, offered: np.ndarray, start: np.ndarray) -> _Scored:
-        """The best variances of the `offered` columns. A step that lowers the likelihood is halved."""
+        """The best variances of the `offered` columns, by Fisher's scoring. A step that does harm is halved."""
         floor = np.zeros(len(start))
         floor[0] = LEAST_NUGGET
         above_floor = observed - self._design @ floor
@@ -203,7 +209,7 @@ class Whittle:
         return best
 
     def _without(self, observed: np.ndarray, best: _Scored, offered: np.ndarray) -> _Scored:
-        """The fit of fewer columns. It starts with the variance of the others in the nugget."""
+        """Fit `best` again with only the `offered` columns. It starts with the others' variance in the nugget."""
         start = best.variances.copy()
         start[0] += start[~offered].sum()
         return self._scored(observed, offered, start) if start[~offered].any() else best
@@ -211,13 +217,9 @@ class Whittle:
     def fit(self, draws: np.ndarray, sparing: bool = False) -> Process:
         """The process of values with a variance near 1, given as draw × row. The draws' periodograms are averaged.
 
-        Families are tried without, from the last to the first, and stay out unless the rows clearly need them.
-
-        Parameters
-        ----------
-        sparing : bool
-            Whether the slowest exponentials stay out too, as far as they are faint. A variance cannot err below zero,
-            so in a long series chance alone would have them double the variance of a mean.
+        Each family in turn, from the last, is dropped unless that costs `LEAST_GAIN` of log-likelihood.
+        If `sparing`, the slowest exponentials are dropped too, while they are faint. A variance cannot err below zero,
+        so in a long series chance alone would have them double the variance of a mean.
         """
         centred = draws - draws.mean(axis=1, keepdims=True)
         observed = np.maximum(self._periodogram(self._lag_sums(centred))[self._informative], 0.0)
@@ -230,7 +232,7 @@ class Whittle:
                 offered &= self._family != family
 
         whole = best
-        for length in np.unique(self._lengths)[:0:-1] if sparing else ():
+        for length in np.unique(self._lengths)[:0:-1] if sparing else ():  # From the slowest; zero is no exponential's.
             without = self._without(observed, best, offered & (self._lengths < length))
             left_out = whole.variances[self._lengths >= length].sum()
             if left_out > FAINT_VARIANCE or whole.log_likelihood - without.log_likelihood > FAINT_GAIN:
@@ -243,7 +245,7 @@ class Whittle:
 
 
 def _non_negative_fit(design: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Non-negative least squares, through the small normal equations. A faint ridge settles equal columns."""
+    """Non-negative least squares, through the small normal equations. A tiny ridge allows for equal columns."""
     gram = design.T @ design
     norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     root = np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-9 * np.eye(len(gram)))

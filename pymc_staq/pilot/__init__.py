@@ -1,1 +1,1 @@
-"""Short runs before the sampling. They fix κ, the sandwich correction, what is borrowed, and the number of sweeps."""
+"""Short runs before the sampling, which fix the learning rate, noise scale, sandwich correction, priors and sweeps."""

@@ -1,4 +1,4 @@
-"""What a level's prior takes from the median's fit and from the noise scale: the curves to expect.
+"""What a quantile level's prior borrows from the median's fit and the noise scale s(x): the curves to expect.
 
 If the noise is s(x) times one law, the level τ lies at the median plus z·s(x), for that law's τ-quantile z. Few rows
 lie beyond a far level, and noisy rows count for little, so an ordinary prior would flatten that expected curve. Here
@@ -19,26 +19,26 @@ EMPHASIS = 10.0
 SCALE_EMPHASIS = 1000.0
 """What is added to that for a curve that is all z·s(x). The noisy rows say so little that it must be large."""
 SCALE_DOUBT = 2.0
-"""The posterior covariance of z·s(x) counts this many times, since the scale's own fit is smoothed too."""
+"""The posterior covariance of z·s(x) is multiplied by this, since the scale's own fit is smoothed too."""
 LARGEST_PART = 400
-"""A part with more coefficients than this borrows nothing: its map would be a large matrix at every level."""
+"""A part with more coefficients than this borrows nothing: its covariance would be a large matrix at every level."""
 
 
 def is_curved(placed: PlacedPart) -> bool:
-    """Only curves and surfaces borrow. Among levels and regions, the prior must treat a new one like the others."""
+    """Whether a part may borrow. Only curves and surfaces do: a prior must treat a new group like the known ones."""
     if placed.term.has_random_groups or placed.term.transform is None:
         return False
     return placed.part.name in ("nonlinear", "interaction") and 1 < placed.part.size <= LARGEST_PART
 
 
 def projected_scale(problem: Problem, fitted: ScaleFit) -> np.ndarray:
-    """Draws of s(x) as coefficients of the plain terms, and of the parts that read a column that s varies with."""
-    follows = np.arange(problem.design.size) < problem.design.terms[0].size
+    """Draw × coefficient: s(x) regressed on the plain terms, and on the parts that share a covariate with s."""
+    is_regressor = np.arange(problem.design.size) < problem.design.terms[0].size
     for placed in problem.design.parts:
         if fitted.columns.intersection(Design((placed.term,)).columns) and placed.part.size <= LARGEST_PART:
-            follows[placed.columns] = True
+            is_regressor[placed.columns] = True
     weights = (problem.weights / fitted.scale.values)[fitted.rows]
-    return problem.packed.subset(fitted.rows).least_squares(fitted.draws, weights, np.flatnonzero(follows))
+    return problem.packed.subset(fitted.rows).least_squares(fitted.draws, weights, np.flatnonzero(is_regressor))
 
 
 def _second_moment(draws: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def _second_moment(draws: np.ndarray) -> np.ndarray:
 
 
 def _prior_covariance(median: np.ndarray, shift: np.ndarray, favours_median: bool) -> np.ndarray:
-    """C = I + E·k·(μμᵀ + 2 Cov(q)) / m², for one part of k coefficients.
+    """C = I + E·k·(μμᵀ + 2 Cov(q)) / m², which widens the prior of a part's k coefficients along the curve μ.
 
     g and q are the draws `median` and `shift`, and μ is the sum of their means. m² is the mean of |g|² + |q|². The
     emphasis E grows with q's share of m². Unless `favours_median`, g counts in m² alone.
@@ -66,14 +66,10 @@ def _symmetric_root(covariance: np.ndarray) -> np.ndarray:
 
 
 def borrow_curves(problem: Problem, at_median: np.ndarray, shift: np.ndarray, favours_median: bool) -> Borrowed | None:
-    """Give each curve and surface the prior covariance ζ²C of `_prior_covariance`, and elicit its prior again.
+    """Multiply each curve's prior covariance by C of `_prior_covariance`, and elicit its spike and slab again.
 
-    Parameters
-    ----------
-    at_median, shift
-        Draws of the median, and of z·s(x), as coefficients of the design.
-    favours_median
-        Whether the median's own shapes are favoured too.
+    `at_median` and `shift` are draws of the median, and of z·s(x), as coefficients of the design. `favours_median` says
+    whether the median's own shapes are favoured too. The result is None if no part's prior changes.
     """
     roots = {}
     for index, placed in enumerate(problem.design.parts):

@@ -20,8 +20,8 @@ from pymc_staq.support import robust
 from pymc_staq.support.loss import check_loss
 
 SOLVING_BUDGET = 4e9
-"""The arithmetic that `inherit` may spend on linear systems."""
-MOST_SYSTEMS = 25
+"""The operations that `inherit` may spend on factorising. A matrix is taken to cost (its non-zero entries)^1.5."""
+MOST_SYSTEMS = 25  # The most matrices that it factorises.
 
 
 def _columns_of(problem: Problem, parts: Sequence[int]) -> np.ndarray:
@@ -34,12 +34,12 @@ def _columns_of(problem: Problem, parts: Sequence[int]) -> np.ndarray:
 
 
 def lasting_groups(problem: Problem, median: Settled, tau: float) -> list[int]:
-    """The parts with group effects that the median selects, and that the level τ is better with than without."""
+    """The positions of the group effects' parts that the median selects, and that lower the check loss at τ too."""
     trial = median.trial
     weights = evened(problem.weights, median.result.scale)
 
     def least_loss(residual: np.ndarray) -> float:
-        return weights @ check_loss(residual - robust.quantile(residual, tau, weights), tau)
+        return weights @ check_loss(residual - robust.quantile(residual, tau, weights), tau)  # At the best intercept.
 
     def lasts(part: int) -> bool:
         effect = problem.packed.times(trial.beta.mean(axis=0) * _columns_of(problem, [part]))
@@ -51,7 +51,7 @@ def lasting_groups(problem: Problem, median: Settled, tau: float) -> list[int]:
 
 
 def centred_on(problem: Problem, borrowed: Borrowed | None, reference: Settled, parts: Sequence[int]) -> Borrowed:
-    """Centre these parts' priors on the mean of the `reference`'s draws."""
+    """Centre these parts' priors on the `reference`'s posterior mean, mapped to this level's basis (`unstretched`)."""
     borrowed = borrowed or Borrowed(problem.priors)
     centre = borrowed.unstretched(problem, reference.trial.beta.mean(axis=0))
     mean = np.where(_columns_of(problem, parts), centre, problem.priors.mean)
@@ -59,9 +59,11 @@ def centred_on(problem: Problem, borrowed: Borrowed | None, reference: Settled, 
 
 
 def _curvature(problem: Problem, tau: float, level: Settled) -> sparse.csc_array:
-    """H = XᵀCX for the rows' expected curvature C = (κδ²/s)² τ(1−τ) u.
+    """H = XᵀCX, the expected curvature of minus the log-likelihood, with C = (κδ²/s)² τ(1−τ) u for each row.
 
-    Under a sandwich correction, z follows β as further coefficients, with the columns XU.
+    κ is the learning rate, δ² the precision, s the noise scale and u the weight. C is the loss's factor uκδ²/s times
+    the noise's density, which κ is chosen to make τ(1−τ)κδ²/s. A sandwich correction adds a random effect Uz to β, and
+    z then counts as further coefficients, with the columns XU.
     """
     result = level.result
     precision = evened(result.learning_rate * level.trial.delta2, result.scale)
@@ -76,7 +78,8 @@ def inherit(problem: Problem, tau: float, level: Settled, reference: Settled, pa
     """Add the share of the `reference`'s uncertainty, in the centred `parts`, that the `level`'s rows do not overrule.
 
     With the likelihood's curvature H and the prior precision D, moving the prior's centre by e moves the posterior
-    by (H + D)⁻¹De. Adding the reference's draws whole would count the rest twice.
+    by (H + D)⁻¹De. Adding the reference's draws whole would count the rest twice. The system is solved in the level's
+    own basis (`unstretched`), where D is diagonal, and the result is mapped back to the design's (`stretched`).
     """
     borrowed = level.result.borrowed
     assert borrowed is not None
@@ -84,16 +87,16 @@ def inherit(problem: Problem, tau: float, level: Settled, reference: Settled, pa
     draws = reference.trial.beta
     variance = reference.trial.zeta2.mean(axis=0)
     if (earlier := reference.result.borrowed) is not None and earlier.inherited is not None:
-        draws = draws + earlier.inherited
+        draws = draws + earlier.inherited  # The reference was itself centred on the median.
         variance = variance + earlier.inherited_variance
     errors = borrowed.unstretched(problem, draws - draws.mean(axis=0)) * _columns_of(problem, parts)
 
-    # D depends on ζ², so the errors are shared out among some of this level's draws of it.
+    # D depends on the parts' prior variances ζ², so the errors are shared out among some of this level's draws of ζ².
     hessian = _curvature(problem, tau, level)
     systems = int(np.clip(SOLVING_BUDGET / hessian.nnz**1.5, 2, MOST_SYSTEMS))
     picked = np.linspace(0, len(level.trial.zeta2) - 1, systems).astype(int)
     for system, zeta2 in enumerate(level.trial.zeta2[picked]):
-        precision = np.ones(hessian.shape[0])  # z is standard normal.
+        precision = np.ones(hessian.shape[0])  # The sandwich correction's z is standard normal.
         precision[:size] = problem.priors.precision
         for placed, part_variance in zip(problem.design.parts, zeta2, strict=True):
             precision[placed.columns] = 1 / part_variance

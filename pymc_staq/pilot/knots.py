@@ -13,9 +13,9 @@ from pymc_staq.terms.features import has_room, with_feature
 from pymc_staq.terms.spline import Spline
 
 LEAST_MEAN = 0.2
-"""Among very many rows, a window must also be off by this many standard deviations of the noise."""
+"""The least size of a window's mean normal score. Among very many rows, a trivial error would be significant."""
 LARGEST_SHARE = 0.25
-"""The first knots can follow anything that is wider."""
+"""The widest window's share of the rows. The spline's first knots can follow anything that is wider."""
 NEIGHBOURS = 31
 """The noise's size at a row is judged from the differences between so many rows round it."""
 MOST_ROWS = 100_000
@@ -32,17 +32,17 @@ class Feature(NamedTuple):
 
 
 def _local_variances(scores: np.ndarray) -> np.ndarray:
-    """The variance of sorted scores near each one, where it is over 1. Differences are blind to the curve's error."""
+    """The local variance of `scores` sorted by a covariate, but at least 1. Differencing removes the curve's error."""
     differences = np.abs(np.diff(scores, append=scores[-2]))
-    sd = ndimage.uniform_filter1d(differences, NEIGHBOURS) * np.sqrt(np.pi) / 2
+    sd = ndimage.uniform_filter1d(differences, NEIGHBOURS) * np.sqrt(np.pi) / 2  # Normal noise has E|Δ| = 2σ/√π.
     return np.maximum(sd, 1.0) ** 2
 
 
 def _stretch(x: np.ndarray, rows: slice, period: float | None) -> tuple[float, float]:
-    """Twice the window's width, round its middle. The window reaches halfway to the values on either side of it."""
+    """The range that gets knots: the window `rows` of the sorted covariate `x`, doubled round its middle."""
     ends = (x[0], x[-1]) if period is None else (x[-1] - period, x[0] + period)
     padded = np.r_[ends[0], x, ends[1]]
-    lo = (padded[rows.start] + padded[rows.start + 1]) / 2
+    lo = (padded[rows.start] + padded[rows.start + 1]) / 2  # The window reaches halfway to its neighbours.
     hi = (padded[rows.stop] + padded[rows.stop + 1]) / 2
     return float(lo - (hi - lo) / 2), float(hi + (hi - lo) / 2)
 
@@ -50,7 +50,11 @@ def _stretch(x: np.ndarray, rows: slice, period: float | None) -> tuple[float, f
 def _worst_window(
     problem: Problem, curve: Spline, scores: np.ndarray, correlation: Correlation | None, scans: int
 ) -> Feature | None:
-    """The window along a curve's covariate in which the residuals' normal `scores` are most clearly off zero."""
+    """The window along a curve's covariate in which the residuals' normal `scores` are most clearly off zero.
+
+    Its z-score is that of Σ weight × multiplier × score, where the multiplier is what the term's `by` multiplies the
+    curve with. None if no window passes a threshold, which rises with `scans`, the number of curves searched.
+    """
     stride = 1 + len(scores) // MOST_ROWS
     x, multiplier = curve.positions(problem.frame.iloc[::stride])
     used = np.flatnonzero(multiplier)
@@ -58,8 +62,8 @@ def _worst_window(
     x = x[used]
     rows = stride * used
     loadings = problem.weights[rows] * multiplier[used]
-    independent = loadings * multiplier[used] * problem.weight_of_one_observation[rows]
-    variances = independent * _local_variances(scores[rows])
+    independent_variances = loadings * multiplier[used] * problem.weight_of_one_observation[rows]
+    variances = independent_variances * _local_variances(scores[rows])
 
     worst = None
     for sign in (1, -1):
@@ -71,19 +75,16 @@ def _worst_window(
             if correlation is not None:
                 # Normal scores are up to π/2 times as correlated as their signs.
                 added = np.pi / 2 * correlation.added_variance(rows[window], loadings[window])
-                z /= np.sqrt(1 + added / independent[window].sum())
+                z /= np.sqrt(1 + added / independent_variances[window].sum())
             if z > needed and (worst is None or z > worst.z):
                 worst = Feature(z, rows[window], *_stretch(x, window, curve.period))
     return worst
 
 
 def with_missed_features(problem: Problem, residual: np.ndarray, correlation: Correlation | None) -> Problem | None:
-    """The problem with a feature in each adaptive curve that the `residual` shows to lack one; None if none does.
+    """The problem with more knots in each adaptive curve whose `residual` shows a step or peak; None if none does.
 
-    Parameters
-    ----------
-    correlation
-        That of the residuals' signs, if the rows depend on each other.
+    `correlation` is that of the residuals' signs, if the rows depend on each other. The clearest window goes first.
     """
     terms = problem.design.terms
     curves = {index: term for index, term in enumerate(terms) if has_room(term)}

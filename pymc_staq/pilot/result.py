@@ -1,4 +1,8 @@
-"""The pilot's result for one level. A saved fit keeps it."""
+"""The pilot's result for one quantile level. A saved fit keeps it.
+
+The sandwich correction is a random effect Uz, added to the coefficients β, that widens the posterior where rows are
+dependent or their noise is uneven. A prior is *borrowed* if another level's fit has widened or centred it.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,19 +19,19 @@ from pymc_staq.problem.problem import Problem
 
 @dataclass(frozen=True)
 class Dependence:
-    """What `Fit.dependence` reports. NaN stands for a kind of pair that the data lack."""
+    """What `Fit.dependence` reports: correlations of residuals' signs, NaN for a kind of pair that the data lack."""
 
     effective_rows: float
     lag_one: float
     same_time_or_cluster: float
     between_clusters: float
     step: float
-    last_lag: int
-    directions: int
+    last_lag: int  # The last with any correlation, counted in `step`s of time.
+    directions: int  # The number of U's columns.
 
     @classmethod
     def of(cls, estimated: Correlation, weights: np.ndarray, directions: int) -> "Dependence":
-        """The effective rows are as many independent ones as would give an intercept the same variance."""
+        """Summarise a correlation. The effective rows are as many independent ones as fix an intercept equally well."""
         rows = weights.sum()
         added_variance = estimated.added_variance(np.arange(len(weights)), weights)
         by_lag = np.append(estimated.within.correlation, np.nan)
@@ -44,20 +48,25 @@ class Dependence:
 
 @dataclass(frozen=True, eq=False)
 class Borrowed:
-    """A level's prior, as another level's fit has changed it. Its coefficients b stand for the design's S·b."""
+    """A level's prior, as another level's fit has changed it.
+
+    A part's covariance ζ²I becomes ζ²S². The level samples coefficients b that keep the covariance ζ²I, and the
+    design's are β = S·b. Multiplying by S is called *stretching*.
+    """
 
     priors: Priors
     rooted_parts: tuple[int, ...] = ()
     roots: tuple[np.ndarray, ...] = ()
-    """S is one of these symmetric matrices within the part at each of those positions, and elsewhere the identity."""
+    """S within each part whose position is in `rooted_parts`: a symmetric matrix. Elsewhere S is the identity."""
     inherited: np.ndarray | None = None
     """Where parts are centred on a reference level's fit: draws of its error that carries over, as the design's β."""
     inherited_variance: np.ndarray | None = None
-    """The reference's mean ζ² of each such part, and zero for the others."""
+    """The reference's mean prior variance ζ² of each such part, and zero for the others."""
     inherited_inclusion: np.ndarray | None = None
     """The median's inclusion probabilities of the group effects that are centred on it, and zero for other parts."""
 
     def _times(self, problem: Problem, b: np.ndarray, matrices: Iterable[np.ndarray]) -> np.ndarray:
+        """`b`, with the coefficients of each of `rooted_parts` multiplied by that part's entry of `matrices`."""
         result = b.copy()
         parts = problem.design.parts
         for index, matrix in zip(self.rooted_parts, matrices, strict=True):
@@ -106,18 +115,19 @@ class Borrowed:
 class PilotResult:
     """What one level's posterior depends on, besides the problem."""
 
-    learning_rate: float
+    learning_rate: float  # κ, the power to which the likelihood is raised.
     loadings: np.ndarray | None = None
     """U of the sandwich correction: the likelihood uses β + Uz, with z (the variable ``shadow``) standard normal."""
     dependence: Dependence | None = None
     borrowed: Borrowed | None = None
     linearised: np.ndarray | None = None
-    """Row × column: the user's own terms, linearised. The last rows of `loadings` reach the rows through these."""
+    """Row × variable: the derivatives of a user's own PyMC terms. They are the design of U's rows beyond β's."""
     scale: NoiseScale | None = None
     """The noise scale, which all of a fit's levels share. None if it is constant."""
 
     @property
     def scale_values(self) -> np.ndarray | None:
+        """What the likelihood divides each row's precision by, or None if the noise scale is constant."""
         return None if self.scale is None else self.scale.in_likelihood
 
     def suits(self, problem: Problem) -> bool:
@@ -137,11 +147,11 @@ class PilotResult:
         return problem if self.borrowed is None else self.borrowed.applied(problem)
 
     def packed(self, problem: Problem) -> Packed:
-        """That problem's design, without the sandwich correction. It shares the rows with every other level's."""
+        """`self.problem(problem)`'s design for the kernels, without U. All levels share its arrays of rows."""
         return problem.packed if self.borrowed is None else problem.packed.reshaped(self.borrowed.stretches(problem))
 
     def target(self, problem: Problem, tau: float, precision_prior: tuple[float, float]) -> Target:
-        """This level's posterior, as the chains read it."""
+        """This level's posterior, for the chains. `precision_prior` is a gamma's shape, and rate in `problem.unit`s."""
         packed = self.packed(problem)
         if self.loadings is not None:
             packed = packed.with_sandwich(self.loadings)

@@ -1,4 +1,8 @@
-"""Short runs of the collapsed sweep. They work their way to an active set, so none sweeps all of a large table."""
+"""Short runs of the default sampler. On a large table they start on a sample of the rows.
+
+They sweep an *active set*: the rows near the quantile, whose residuals may change sign. κ is the likelihood's power,
+and the sandwich correction is a random effect Uz that the likelihood adds to the coefficients β.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,9 +27,9 @@ WARM_BURN_IN = 12
 GROWTH = 8
 """On a large table, each run has this many times the rows of the one before."""
 LARGE_ROWS = 6000
-LARGE_ROWS_FOR_A_COEFFICIENT = 25
+LARGE_ROWS_FOR_A_COEFFICIENT = 25  # A table is large if it has more rows than both of these ask for.
 SAMPLE_ROWS = 2500
-SAMPLE_ROWS_FOR_A_COEFFICIENT = 10
+SAMPLE_ROWS_FOR_A_COEFFICIENT = 10  # A sample of it has at least as many as both of these do.
 
 
 def is_large(target: Target) -> bool:
@@ -47,7 +51,7 @@ class Run:
 
     @cached_property
     def raw(self) -> np.ndarray:
-        """The draws of the raw coefficients that the likelihood uses."""
+        """The draws of β + Uz in the terms' raw bases, such as B-splines, which no change of prior or of U alters."""
         packed = self.target.packed
         return packed.raw(packed.seen(self.draws.beta))
 
@@ -71,7 +75,7 @@ class Run:
 
 
 def _draw(chain: Chain, count: int, tick: Tick | None) -> Draws:
-    """A pilot has no use for a part of its draws, so Ctrl-C ends it."""
+    """`count` draws, one sweep apart. A chain returns early on Ctrl-C, but a pilot has no use for a partial run."""
     draws = chain.tune(count, 1, tick)
     if chain.interrupted:
         raise KeyboardInterrupt
@@ -81,7 +85,7 @@ def _draw(chain: Chain, count: int, tick: Tick | None) -> Draws:
 def _cold_run(target: Target, rng: np.random.Generator, tick: Tick | None) -> Run:
     """The better of two short runs: from a flat curve, and from the least-squares fit.
 
-    On a large table, a run on a sample of the rows gives the start.
+    Either may stick in a local mode, such as a curve that misses a peak. A large table starts from a sample's run.
     """
     if not is_large(target):
         whole = ActiveSet.whole(target)
@@ -117,14 +121,14 @@ def extended(run: Run, length: int, rng: np.random.Generator, tick: Tick | None)
 
 
 def subject_of(problem: Problem, options: Options, tick: Tick | None = None) -> Subject:
-    """A problem whose short runs the compiled sweep makes."""
+    """The problem as the pilot takes it: its response, and a function that makes short runs of the default sampler."""
 
     def sample(tau: float, so_far: PilotResult, length: int, rng: np.random.Generator, earlier: Trial | None) -> Trial:
         target = so_far.target(problem, tau, options.precision_prior)
         run = explore(target, length, rng, tick, earlier=None if earlier is None else earlier.run)
         beta = target.beta(run.draws)
         if so_far.borrowed is not None:
-            beta = so_far.borrowed.stretched(problem, beta)
+            beta = so_far.borrowed.stretched(problem, beta)  # From this level's own basis to the design's.
         return Trial(
             residual=problem.y - problem.packed.times(beta.mean(axis=0)),
             residual_draws=problem.y - problem.packed.times(beta[kept_draws(length, len(problem.y))]),

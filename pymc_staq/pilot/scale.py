@@ -1,4 +1,4 @@
-"""Estimating the noise scale: a quantile regression of the log size of the median's residuals, with effect selection.
+"""Estimating s(x), each row's relative noise size, by a quantile regression of the median's log |residual|.
 
 On the log scale the noise of that regression is even, so it needs no scale of its own.
 """
@@ -28,7 +28,7 @@ whose logarithms are wild, do not touch them."""
 CLIPPED_SHARE = 0.005
 """The scale is cut off at this share of the rows at each end, where a curve rests on few of them."""
 DRAWS_BEYOND = 0.5
-"""Its logarithm's draws may pass those ends by so much, or they would have no spread there."""
+"""Draws of log s may pass those cut-offs by so much, or they would have no spread there."""
 FEWEST_ROWS = 60
 """With fewer rows, the formula's terms are not searched for a scale."""
 MOST_ROWS = 30_000
@@ -39,13 +39,13 @@ HARMLESS_RISE = 0.003
 RUN_FOR_SCALE = 100
 """The number of draws in the last run of the scale's own fit."""
 CLEARLY_SELECTED = 0.9
-"""Among dependent rows a part must pass this. They say so little about a slow covariate that its
-inclusion probability stays near the prior's, and among many parts one would pass a half by chance."""
+"""The inclusion probability that a part needs if the rows are dependent. They say so little about a slow covariate
+that it stays near the prior's, and among many parts one would pass a half by chance."""
 
 
 @dataclass(frozen=True, eq=False)
 class ScaleFit:
-    """An estimated scale, with what borrowing needs of its uncertainty."""
+    """An estimated scale, with the draws from which `borrowing` takes its uncertainty."""
 
     scale: NoiseScale
     rows: np.ndarray
@@ -57,6 +57,7 @@ class ScaleFit:
 
 
 def _sample_of_rows(problem: Problem) -> np.ndarray:
+    """The positions of the rows on which s is estimated: all, or a large table's sample, drawn with a fixed seed."""
     rows = len(problem.y)
     coefficients = problem.design_of_scale.size
     most = max(MOST_ROWS, ROWS_FOR_A_COEFFICIENT * coefficients)
@@ -87,10 +88,10 @@ def _log_sizes(median: Trial, rows: np.ndarray, weights: np.ndarray) -> np.ndarr
 
 
 def _supports(problem: Problem, design: Design) -> dict[int, Values]:
-    """The `supports` of the noise's design. Those of the formula's selected terms are known already."""
+    """By term of the noise's `design`, the covariate values at which its prior is elicited. Known ones are reused."""
     if problem.noise_design is not None:
         return supports(design, problem.frame)
-    added = len(design.terms) - len(problem.design.terms)
+    added = len(design.terms) - len(problem.design.terms)  # `_all_selected` has split up the plain term.
     of_plain_terms = supports(Design(design.terms[: added + 1]), problem.frame)
     return of_plain_terms | {index + added: points for index, points in problem.support.items()}
 
@@ -121,7 +122,7 @@ def _label(placed: PlacedPart) -> str:
 
 
 def _varying_terms(of_sizes: Problem, zeta2: np.ndarray) -> tuple[tuple[str, ...], frozenset[str]]:
-    """The labels of the terms that are selected or always in, and the data's columns that they read."""
+    """The labels of the terms that are always in or that the prior variances `zeta2` select, and their columns."""
     is_in = inclusion_of(of_sizes.priors, zeta2) > (CLEARLY_SELECTED if of_sizes.structure else SELECTED)
     parts = [placed for placed, chosen in zip(of_sizes.design.parts, is_in, strict=True) if chosen]
     always_in = of_sizes.design.terms[0]
@@ -153,7 +154,7 @@ def estimate_scale(problem: Problem, median: Trial, tick: Tick | None) -> ScaleF
     lowest, highest = robust.quantile(log_scale, [CLIPPED_SHARE, 1 - CLIPPED_SHARE], problem.weights)
     log_scale = np.clip(log_scale, lowest, highest)
     centre = np.average(log_scale, weights=problem.weights)
-    coefficients[0] -= centre
+    coefficients[0] -= centre  # The intercept. This gives s the geometric mean 1.
 
     scale = NoiseScale(values=np.exp(log_scale - centre), design=design, coefficients=coefficients, terms=terms)
     log_draws = np.clip(of_sizes.packed.times(trial.beta), lowest - DRAWS_BEYOND, highest + DRAWS_BEYOND) - centre
@@ -161,15 +162,15 @@ def estimate_scale(problem: Problem, median: Trial, tick: Tick | None) -> ScaleF
 
 
 def _median_under(subject: Subject, median: Settled, scale: NoiseScale) -> Settled:
-    """Fit the median again, under a noise scale."""
+    """Fit the median again under a noise scale, with the rows' dependence estimated anew from residuals over s."""
     return settle_from(subject, 0.5, median._replace(copula=learn_copula(subject, median.trial, scale)), scale)
 
 
 def _harmless_power(subject: Subject, plain: Settled, scaled: Settled) -> float:
-    """The power of the scale that does the median's fit no harm, given that fit without the scale and with it.
+    """The largest exponent p ≤ 1 for which the scale sᵖ does no harm, from the median's fits without s and with it.
 
-    Where the additive model is wrong, the scale fits it to the calm rows, and the plain check loss rises. What exceeds
-    two standard errors of that rise grows about as the square of the power.
+    Where the additive model is wrong, the scale fits it to the calm rows, and the plain check loss rises. The rise
+    beyond two standard errors grows about as p², and p brings it down to the share `HARMLESS_RISE`.
     """
     weights = subject.weights
     plain_losses = check_loss(plain.trial.residual, 0.5)
@@ -183,13 +184,13 @@ def _harmless_power(subject: Subject, plain: Settled, scaled: Settled) -> float:
 
 
 def settle_scale(subject: Subject, median: Settled, tick: Tick | None) -> tuple[Settled, ScaleFit | None]:
-    """Estimate the noise scale, and fit the `median` again under as much of it as does no harm."""
+    """The `median` fitted again under as much of the noise scale as does no harm, and the scale's fit, if any."""
     assert subject.problem is not None
     fitted = estimate_scale(subject.problem, median.trial, tick)
     if fitted is None:
         return median, None
     scaled = _median_under(subject, median, fitted.scale)
-    power = _harmless_power(subject, median, scaled)
-    if power < 1:
-        scaled = _median_under(subject, median, replace(fitted.scale, power=power))
+    exponent = _harmless_power(subject, median, scaled)
+    if exponent < 1:
+        scaled = _median_under(subject, median, replace(fitted.scale, power=exponent))
     return scaled, fitted

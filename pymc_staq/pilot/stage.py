@@ -1,6 +1,8 @@
 """The pilot, in its order: the median and the knots, the noise scale, the reference level, and then each level.
 
 Its seeds are fixed, so all samplers and seeds share one posterior, and no level depends on which others are asked for.
+To *settle* a quantile level is to fix, from short runs, its likelihood's power, its allowance for dependence, and its
+prior. The noise scale s(x) is each row's relative noise size. A `subject` is a response with a way to sample its model.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -25,7 +27,7 @@ from pymc_staq.support import robust
 from pymc_staq.support.threads import one_blas_thread
 from pymc_staq.terms.features import has_room
 
-MOST_ROUNDS_OF_KNOTS = 6
+MOST_ROUNDS_OF_KNOTS = 6  # Each may add knots at one step or peak of each curve, and fits the median again.
 
 LevelTasks = Mapping[float, Callable[[], Settled]]
 
@@ -38,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 class Centre(NamedTuple):
-    """What the median teaches all levels."""
+    """What all levels take from the centre of the distribution: the median's fit, and the noise scale round it."""
 
     median: Settled
     scale_curves: np.ndarray | None
@@ -85,8 +87,8 @@ def _settle_centre(subject: Subject, options: Options, median: Settled, tick: Ti
 def _prior_of_level(subject: Subject, options: Options, centre: Centre, tau: float, origin: float) -> Borrowed | None:
     """A level's prior, which favours the curves that are expected of it: the median's, and the noise scale's.
 
-    The level is expected at `origin`'s quantile plus z·s(x), where z is the distance between two quantiles of the
-    median's residuals over s.
+    The level is expected at `origin`'s quantile plus z·s(x), where z is the τ-quantile less the `origin`-quantile of
+    the median's residuals over s. None if the prior stays as it is.
     """
     problem = subject.problem
     if problem is None:
@@ -114,7 +116,7 @@ def _settle_centred(
 
 
 def _settle_level(subject: Subject, options: Options, centre: Centre, tau: float) -> Settled:
-    """Fit a level, with its group effects centred on the median's."""
+    """Fit a level. Group effects that last to τ are centred on the median's, and inherit its inclusion probability."""
     median = centre.median
     if tau == 0.5:
         return median
@@ -131,7 +133,7 @@ def _settle_level(subject: Subject, options: Options, centre: Centre, tau: float
 
 
 def _settle_departure(subject: Subject, options: Options, centre: Centre, reference: Settled, tau: float) -> Settled:
-    """Fit a level as the `reference` level plus a selected departure."""
+    """Fit a level with all parts centred on the `reference` level's fit, so that departures from it are selected."""
     assert subject.problem is not None and options.relative_to is not None
     if tau == options.relative_to:
         return reference
@@ -152,14 +154,14 @@ def run_pilot(
     tick: Tick | None = None,
     run_levels: Callable[[LevelTasks], dict[float, Settled]] = _in_turn,
 ) -> Outcome:
-    """Settle all that each level's posterior still lacks.
+    """Fit the median, choose the knots and the noise scale from it, and then settle each of the quantile `levels`.
 
     Parameters
     ----------
     given_scale
         A user's own noise scale, which goes with ``noise_scale="constant"``.
     run_levels
-        Runs the levels' tasks, which may run side by side.
+        Calls each level's task, and returns the results by level. The tasks are independent, so may run in parallel.
     """
     with one_blas_thread:
         subject, median = _settle_knots(subject, given_scale)

@@ -1,4 +1,4 @@
-"""How many sweeps a draw needs, for the default number of draws to pass the convergence verdict."""
+"""How many sweeps (passes through the sampler's moves) a kept draw needs, for a default fit to converge."""
 
 import math
 from typing import NamedTuple
@@ -13,15 +13,15 @@ from pymc_staq.pilot.runs import Run, extended
 from pymc_staq.pilot.trial import pilot_generator
 from pymc_staq.problem.options import Options
 
-MOST_SWEEPS = 30
+MOST_SWEEPS = 30  # For one kept draw.
 DRAWS_FOR_A_SAMPLE = 6.5
-"""The aim for the slowest parameter. The default 4,000 draws are then worth over 600, where the verdict asks for 400.
-The pilot errs on the slow side, since it takes the worst of many noisy estimates."""
+"""The aim, in draws for one effective sample of the slowest parameter. The default 4,000 draws are then worth over 600,
+where convergence asks for 400. The pilot errs on the slow side, since it takes the worst of many noisy estimates."""
 ROUNDED_DOWN = 0.35
-"""A fraction of a sweep up to this is dropped. A further sweep would cost more than the odd second try does."""
+"""A fraction of a sweep up to this is dropped. A further sweep would cost more than sampling again now and then."""
 SAMPLES_TO_JUDGE_BY = 50
 """An effective sample size is itself a noisy estimate until it is about this large."""
-LONGEST_RUN = 2400
+LONGEST_RUN = 2400  # A run of at least this many sweeps is not doubled again.
 
 
 class LevelPilot(NamedTuple):
@@ -53,6 +53,6 @@ def for_chains(level: Settled, tau: float, options: Options, tick: Tick | None) 
 
 
 def more_sweeps(sweeps: int, draws: int, least_ess: float) -> int:
-    """The sweeps for another try, after `draws` in all have not converged: at least twice as many as before."""
+    """The sweeps for a draw in another try, after `draws` in all gave only `least_ess`: double or more, up to a cap."""
     called_for = math.ceil(sweeps * draws / max(least_ess, 1.0) / DRAWS_FOR_A_SAMPLE)
     return min(max(2 * sweeps, called_for), MOST_SWEEPS)

@@ -16,7 +16,7 @@ from pymc_staq.problem.structure import Structure
 
 MOST_RESIDUAL_DRAWS = 24
 MOST_RESIDUALS = 4_000_000
-"""Draws × rows. A large table needs few draws, and has no room for many."""
+"""Caps on the draws whose residuals are kept, and on draws × rows. A large table needs only a few draws."""
 
 
 def kept_draws(length: int, rows: int) -> np.ndarray:
@@ -26,25 +26,25 @@ def kept_draws(length: int, rows: int) -> np.ndarray:
 
 
 def pilot_generator(tau: float, stream: int) -> np.random.Generator:
-    """A pilot's random numbers, which depend on its level and not on the user's seed."""
+    """A pilot's random numbers, fixed by its level and not by the user's seed. Each use has its own `stream`."""
     return np.random.default_rng([level_key(tau), stream])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trial:
-    """A short run. Its residuals leave the sandwich correction out."""
+    """A short run. Its residuals are y − Xβ, without the random effect for dependence (the sandwich correction)."""
 
     residual: np.ndarray
     """At the posterior mean. These are smaller and less correlated than the noise, since the mean has fitted some."""
     residual_draws: np.ndarray
-    """Draw × row. These are not."""
+    """Draw × row: the residuals of single draws, which are about as large and as correlated as the noise."""
     delta2: float
-    """The mean of δ²."""
+    """The posterior mean of δ², the likelihood's precision."""
     beta: np.ndarray
     """The draws, in the design's coefficients."""
-    zeta2: np.ndarray
+    zeta2: np.ndarray  # Draw × part: the prior variance of each part's coefficients.
     columns: Packed
-    """The design, and then any `linearised` terms. The sandwich correction reaches the rows through these."""
+    """The columns for which the sandwich correction is computed: the design's, and then any `linearised` terms."""
     linearised: np.ndarray | None = None
     """Row × column: the derivatives of the user's own terms in their variables."""
     is_censored: np.ndarray | bool = False
@@ -69,12 +69,12 @@ class Subject:
     y: np.ndarray
     weights: np.ndarray
     spread: float
-    """The response's robust spread."""
-    structure: Structure
+    """The response's robust spread: its interquartile range over 1.349."""
+    structure: Structure  # Each row's time and cluster. It is false if there are neither.
     precision_prior: tuple[float, float]
-    """The shape and rate of δ²'s gamma prior, in the response's units."""
+    """The shape and rate of the gamma prior of the likelihood's precision δ², in the response's units."""
     given_learning_rate: float | None
-    """The user's κ, or None if it is to be estimated."""
+    """The power of the likelihood that the user gave, or None if it is to be estimated."""
     sample: Sampler
     problem: Problem | None = None
     """The formula's terms, from which a noise scale and borrowed shapes are made. None if there is no one formula."""
