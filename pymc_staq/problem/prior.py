@@ -28,7 +28,7 @@ SELECTED = 0.5
 """A part is selected from this inclusion probability on."""
 SOBOL_POINTS = 2048
 """The simulated coefficient vectors of one elicitation. A Sobol sequence is balanced at a power of two."""
-POOLED = 4
+POOLED = 16
 """The sorted suprema are averaged this many at a time, which makes the search for a quantile as much cheaper."""
 BRACKET = 200
 """How far beyond the simulated values the search for a quantile may reach, on the log scale. The tails are heavy."""
