@@ -10,7 +10,7 @@ posterior spreads, and a far quantile drifts outward by several standard deviati
 import numpy as np
 from scipy import special
 
-from pymc_staq.noise.learning_rate import density_and_rate
+from pymc_staq.noise.learning_rate import FINEST, density_and_rate
 from pymc_staq.support import robust
 from pymc_staq.support.loss import check_loss
 
@@ -37,6 +37,7 @@ def aim_and_loss(residual: np.ndarray, weights: np.ndarray, tau: float, spread: 
     The few rows near a far quantile often understate f, so it counts as at least that of normal noise.
     """
     density, learning_rate = density_and_rate(residual, weights, tau, spread)
-    normal_density = np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi) / robust.spread(residual, weights)
+    noise_sd = max(robust.spread(residual, weights), FINEST * spread)
+    normal_density = np.exp(-(special.ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi) / noise_sd
     loss = learning_rate * tau * (1 - tau) / density  # Inverts κ = f · loss / (τ(1−τ)).
     return max(density, normal_density) / (tau * (1 - tau)), loss

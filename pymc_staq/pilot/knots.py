@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from pymc_staq.noise.copula import normal_scores
 from pymc_staq.noise.correlation import Correlation
+from pymc_staq.noise.learning_rate import FINEST
 from pymc_staq.problem.problem import Problem
 from pymc_staq.support.windows import highest_windows, least_z
 from pymc_staq.terms.features import has_room, with_feature
@@ -88,7 +89,8 @@ def with_missed_features(problem: Problem, residual: np.ndarray, correlation: Co
     """
     terms = problem.design.terms
     curves = {index: term for index, term in enumerate(terms) if has_room(term)}
-    if not curves:
+    is_exact = np.abs(residual).max() < FINEST * problem.spread
+    if is_exact or not curves:
         return None
     scans = len(curves)
     scores = normal_scores(residual, problem.weights)

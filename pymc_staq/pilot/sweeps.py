@@ -21,7 +21,7 @@ ROUNDED_DOWN = 0.35
 """A fraction of a sweep up to this is dropped. A further sweep would cost more than sampling again now and then."""
 SAMPLES_TO_JUDGE_BY = 50
 """An effective sample size is itself a noisy estimate until it is about this large."""
-LONGEST_RUN = 2400  # A run of at least this many sweeps is not doubled again.
+LONGEST_RUN = 3200  # A run of at least this many sweeps is not doubled again.
 
 
 class LevelPilot(NamedTuple):

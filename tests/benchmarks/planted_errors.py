@@ -84,14 +84,14 @@ ERRORS = {
         wrong="if -rng",
         tests="test_gig_matches",
     ),
-    "joint draw: the held coefficients' fit stays in the score": PlantedError(
-        module="holding",
+    "joint draw: the weak coefficients' fit stays in the score": PlantedError(
+        module="weak",
         right="work.score[index] -= _weak_share",
         wrong="work.score[index] -= 0.0 * _weak_share",
         tests="match_dense_algebra",
     ),
-    "joint draw: the banded part ignores the held coefficients": PlantedError(
-        module="holding",
+    "joint draw: the banded part ignores the weak coefficients": PlantedError(
+        module="weak",
         right="work.score[banded_index] -= _weak_share",
         wrong="work.score[banded_index] -= 0.0 * _weak_share",
         tests="match_dense_algebra",

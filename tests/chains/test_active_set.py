@@ -54,7 +54,7 @@ def test_swept_loss_and_missed_loss_sum_to_the_true_one(run, inflation):
 
 def test_narrow_active_set_agrees_with_the_full_sweep(run, rng, monkeypatch):
     monkeypatch.setattr("pymc_staq.chains.chain.PATIENCE", 1000)
-    active_set = ActiveSet.around(run.target, run.raw, 1.7)
+    active_set = ActiveSet.around(run.target, run.raw, 1.6)
     chain = Chain(active_set, run.draws.state(-1), rng)
     narrow = chain.draw(4000)
     full = Chain(ActiveSet.whole(run.target), run.draws.state(-1), rng).draw(4000)
@@ -95,5 +95,5 @@ def test_large_table_is_approached_by_samples_and_fits_as_all_rows_do(monkeypatc
     active = quick("y ~ s(x, k=8) + lin(z)", data, TAU, **options)
     monkeypatch.setattr("pymc_staq.chains.active_set.LARGEST_SHARE", 0.0)
     full = quick("y ~ s(x, k=8) + lin(z)", data, TAU, **options)
-    assert answers == [True, True]
+    assert answers == [True] * 4
     assert_same_mean(active.predict_draws(data[:10])[0].to_numpy(), full.predict_draws(data[:10])[0].to_numpy())

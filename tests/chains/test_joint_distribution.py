@@ -59,7 +59,8 @@ def problem_and_pilot(rng, formula, n, directions):
     size = problem.design.size
     priors = problem.priors
     priors = priors._replace(mean=np.where(priors.precision > 0, priors.mean, rng.normal(size=size)))
-    borrowed = Borrowed(rng.normal(size=size) * (np.arange(size) > 1) * (np.arange(size) < 6), priors)
+    direction = rng.normal(size=problem.design.parts[1].part.size)
+    borrowed = Borrowed(priors, (1,), (np.eye(len(direction)) + np.outer(direction, direction) / len(direction),))
     return problem, PilotResult(0.5, 1.5 * rng.normal(size=(size, directions)), borrowed=borrowed, scale=scale)
 
 

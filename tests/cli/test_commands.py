@@ -15,7 +15,7 @@ from pymc_staq.cli.arguments import FIT_OPTIONS, READING_OPTIONS
 from pymc_staq.cli.flags import WORDS
 from pymc_staq.results.plots import selection
 from pymc_staq.results.questions import engine
-from pymc_staq.support.messages import warn
+from pymc_staq.support.messages import ModelWarning, warn
 from pymc_staq.support.spelling import assigned, spelling
 from tests.helpers import GRID, curve_data, mixed_data, quick
 
@@ -214,7 +214,7 @@ def test_messages_name_flags(name, value, in_python, as_flag):
 def test_a_librarys_notice_is_not_passed_on(monkeypatch, capsys):
     def notify(_arguments):
         warnings.warn("ArviZ is undergoing a major refactor", FutureWarning, stacklevel=1)
-        warn("ours")
+        warn(ModelWarning("ours"))
 
     monkeypatch.setattr(commands, "demo", notify)
     with warnings.catch_warnings(action="always"):

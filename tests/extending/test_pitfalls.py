@@ -71,7 +71,7 @@ def test_a_covariate_that_pymc_imputes():
 
 
 def test_no_verdict_on_one_chain_or_on_draws_that_are_not_chains():
-    fit = quick("y ~ x", DATA, draws=1000, chains=2, learning_rate=1)
+    fit = quick("y ~ x", DATA.assign(y=DATA.x + DATA.z), draws=1000, chains=2, learning_rate=1)
     model = fit.models[0.5]
     groups = of_arviz.groups(fit.idata[0.5])
 

@@ -77,6 +77,7 @@ def test_ties_and_exact_fits_give_finite_draws(kind, sampler):
     assert all(np.isfinite(values).all() for values in fit.idata[0.7]["posterior"].data_vars.values())
     error = fit.predict()[0.7] - data.y
     assert np.abs(error).max() < (1e-3 if "exact" in kind else 2 * np.ptp(data.y))
+    assert "exact" not in kind or "Knots were added" not in repr(fit)
 
 
 def test_thin_tail_warns():

@@ -137,7 +137,8 @@ def test_fit_without_time_warns_once():
 
 @pytest.mark.parametrize(("formula", "by"), [("y ~ s(x)", "x"), ("y ~ x", "x"), ("y ~ s(x)", "y")])
 def test_sorted_rows_do_not_set_the_warning_off(formula, by):
-    assert not messages(formula, curve_data(2000).sort_values(by), [0.5, 0.9], draws=50)
+    said = messages(formula, curve_data(2000).sort_values(by), [0.5, 0.9], draws=50)
+    assert [message[:14] for message in said] == (["the fit is off"] if formula == "y ~ x" else [])
 
 
 def test_few_independent_rows_or_clusters_warn():

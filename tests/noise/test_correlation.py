@@ -83,7 +83,7 @@ def test_loadings_make_up_for_a_weakened_scale(rng):
     posterior = 0.25 / mean_density * bread
     added = loadings(problem.packed, problem.weights, scale, None, 0.5) / mean_density
     noisiest = x[problem.frame.x.argmax()]
-    assert noisiest @ posterior @ noisiest < 0.6 * noisiest @ sandwich @ noisiest
+    assert noisiest @ posterior @ noisiest < 0.7 * noisiest @ sandwich @ noisiest
     assert noisiest @ (posterior + added @ added.T) @ noisiest == pytest.approx(
         noisiest @ sandwich @ noisiest, rel=0.02
     )

@@ -75,7 +75,7 @@ def test_hard_fit_gets_more_sweeps_and_explicit_ones_win(monkeypatch):
         return [idata["posterior"].attrs["sweeps"] for idata in fit.idata.values()]
 
     data = curve_data(400)
-    easy, hard = sweeps(quick("y ~ s(x)", data, [0.5, 0.99], draws=20))
+    easy, hard = sweeps(quick("y ~ s(x) + s(z)", data, [0.5, 0.995], draws=20))
     assert easy == 1 < hard and sweeps(quick("y ~ s(x)", data, 0.99, draws=20, sweeps=1)) == [1]
     # A pilot that is too hopeful costs a second run, and no warning.
     for_chains = sampling.for_chains

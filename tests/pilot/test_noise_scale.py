@@ -273,10 +273,11 @@ def test_scale_is_weakened_where_the_effects_multiply(fit, tmp_path):
     assert "weighted by" not in repr(fit)
     assert auto.score(new).check_loss.item() < 1.015 * constant.score(new).check_loss.item()
 
-    is_noisy = auto.noise_scale() > auto.noise_scale().quantile(0.8)
-    auto_width, constant_width = (
-        np.subtract(*each.credible_band()[::-1])[is_noisy].mean().item() for each in (auto, constant)
-    )
-    assert auto_width > 1.15 * constant_width
+    def noisy_over_calm(each):
+        lower, upper = each.credible_band()
+        by_fifth = (upper - lower)[0.5].groupby(pd.qcut(auto.noise_scale(), 5, labels=False)).mean()
+        return by_fifth[4] / by_fifth[0]
+
+    assert noisy_over_calm(auto) > 1.2 * noisy_over_calm(constant)
     auto.save(tmp_path / "fit.nc")
     assert repr(staq.load(tmp_path / "fit.nc")) == repr(auto)

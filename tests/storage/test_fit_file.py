@@ -82,6 +82,8 @@ def test_fit_saved_by_an_earlier_release_opens(path):
         np.testing.assert_allclose(fit.distribution(expected).zscore(expected.y), expected["z_score"], rtol=1e-6)
         later = expected.assign(t=expected.t + 300)
         np.testing.assert_allclose(fit.forecast(later).ppf(0.8), expected["forecast"], rtol=1e-6)
+    elif path.stem.endswith("features"):
+        assert "Knots were added where 'x'" in repr(fit)
     elif path.stem.endswith("options"):
         assert "shadow" in fit.models[0.8].named_vars
         assert fit.dependence().loc[0.8, "clusters"] == 3

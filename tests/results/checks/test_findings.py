@@ -23,7 +23,7 @@ def found(fit, data=None):
 
 
 def advised(fit, kind):
-    return re.search(r"\w+\(.*?\)+", fit.check().set_index("kind").advice[[kind]].iloc[0])[0]
+    return re.search(r"\w+\(.*\)", fit.check().set_index("kind").advice[[kind]].iloc[0])[0]
 
 
 def test_a_sound_fit_has_no_findings_and_no_warning():

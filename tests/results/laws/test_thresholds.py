@@ -134,5 +134,8 @@ def test_extrapolation_does_without_the_columns_of_the_noise_scale():
     data = curve_data(1000, noise=0)
     data["y"] += (0.3 + data.z) * np.random.default_rng(1).normal(size=1000)
     fit = quick("y ~ s(x)", data, [0.5, 0.9], noise_scale="z")
-    probability = fit.exceedance(data.y.quantile(0.99), data[["x"]], extrapolate=True)["probability"]
-    assert probability.mean() == pytest.approx(0.01, rel=0.6)
+    without, knowing = (
+        fit.exceedance(data.y.quantile(0.99), rows, extrapolate=True)["probability"] for rows in (data[["x"]], data)
+    )
+    assert without.mean() == pytest.approx(knowing.mean(), rel=0.25)
+    assert 0.005 < without.mean() < 0.02

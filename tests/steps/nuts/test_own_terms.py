@@ -40,13 +40,13 @@ class Example:
         data = pd.DataFrame({"y": rng.normal(size=ROWS), "x": rng.uniform(size=ROWS), "z": rng.normal(size=ROWS)})
         self.responses = responses
         self.data = data
-        self.held = rng.normal(size=(ROWS, 1))
+        self.linearised = rng.normal(size=(ROWS, 1))
         self.loadings = 0.5 * rng.normal(size=(6, 2))
         with pm.Model() as self.model:
             curve = staq.predictor("y ~ s(x, k=5)", data, name="curve", prior=PRIOR)
             own_terms = pm.Normal("height", 0, 2) * pt.exp(-pm.LogNormal("rate", 0.5, 0.5) * data.x.to_numpy())
             own_terms += (self.model["rate"] * pm.Normal("wiggle", 0, 0.7, shape=2))[np.arange(ROWS) % 2]
-            etas = {"a": (curve + own_terms, PilotResult(KAPPA, self.loadings, held=self.held))}
+            etas = {"a": (curve + own_terms, PilotResult(KAPPA, self.loadings, linearised=self.linearised))}
             if "b" in responses:
                 line = staq.predictor("y ~ lin(z)", data, name="line", prior=PRIOR)
                 etas["b"] = curve + line + self.model["height"], PilotResult(KAPPA)
@@ -64,7 +64,7 @@ class Example:
         height = draws["height"][..., None]
         if name == "b":
             return curve + draws["line_beta"] @ self.x[1].T + height
-        shadow = draws["a_shadow"] @ (np.hstack([self.x[0], self.held]) @ self.loadings).T
+        shadow = draws["a_shadow"] @ (np.hstack([self.x[0], self.linearised]) @ self.loadings).T
         wiggle = draws["rate"][..., None] * draws["wiggle"][..., np.arange(ROWS) % 2]
         return curve + shadow + wiggle + height * np.exp(-draws["rate"][..., None] * self.data.x.to_numpy())
 
