@@ -17,6 +17,7 @@ from pymc_staq.model.evaluator import free_inputs
 from pymc_staq.model.joining import with_structure
 from pymc_staq.model.predictor import declare_predictor
 from pymc_staq.model.response import Observations, declare_response, predictors_of
+from pymc_staq.noise.crowding import typical_precision
 from pymc_staq.noise.sandwich import MOST_LEVELS
 from pymc_staq.noise.scale import NoiseScale
 from pymc_staq.pilot.result import PilotResult
@@ -122,7 +123,7 @@ def _sample(trial: pm.Model, start: Point, burn_in: int, length: int, rng: np.ra
         residual_draws=np.array(residuals),
         beta=np.array(beta),
         zeta2=np.array(zeta2),
-        delta2=float(np.mean(delta2)),
+        delta2=typical_precision(np.array(delta2)),
     )
 
 

@@ -20,6 +20,11 @@ TOO_CROWDED = 1.75
 """If it is more than this in the finished fit, the fit warns."""
 
 
+def typical_precision(delta2: np.ndarray) -> float:
+    """The harmonic mean of δ²'s draws. Their loss goes as 1 / δ², so a plain mean would hide a collapse."""
+    return float(1 / np.mean(1 / delta2))
+
+
 def crowding(residual: np.ndarray, power: np.ndarray, tau: float, delta2: float, prior: tuple[float, float]) -> float:
     """The ratio of the draws' check loss to that of the posterior mean's `residual`, round its own τ-quantile.
 

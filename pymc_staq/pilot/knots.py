@@ -63,6 +63,7 @@ def _worst_window(
     x = x[used]
     rows = stride * used
     loadings = problem.weights[rows] * multiplier[used]
+    # A frequency u stands for u separate rows, and adds u times the variance. A survey weight adds u² times.
     independent_variances = loadings * multiplier[used] * problem.weight_of_one_observation[rows]
     variances = independent_variances * _local_variances(scores[rows])
 
@@ -74,7 +75,7 @@ def _worst_window(
             if z < needed or values[window].sum() < LEAST_MEAN * np.abs(loadings[window]).sum():
                 continue
             if correlation is not None:
-                # Normal scores are up to π/2 times as correlated as their signs.
+                # Normal scores are up to π/2 times as correlated as their signs. Their local size cancels in the ratio.
                 added = np.pi / 2 * correlation.added_variance(rows[window], loadings[window])
                 z /= np.sqrt(1 + added / independent_variances[window].sum())
             if z > needed and (worst is None or z > worst.z):

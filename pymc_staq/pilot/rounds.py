@@ -3,6 +3,7 @@
 The learning rate κ is the likelihood's power. It aims at κδ² = f / (τ(1−τ)), where δ² is the likelihood's precision and
 f the noise's density at its τ-quantile. The sandwich correction adds Uz to the coefficients, with z standard normal and
 the *loadings* U, to widen the posterior for dependent rows. `evened` divides by the rows' noise scale.
+A level that has *borrowed* shapes from the median samples S⁻¹β, where the matrix S stretches its prior towards them.
 """
 
 from collections.abc import Callable
@@ -82,7 +83,7 @@ def _estimator(
         if borrowed is None:
             return loadings
         assert subject.problem is not None
-        return borrowed.unstretched(subject.problem, loadings.T).T  # A borrowed prior samples S⁻¹β, so this is S⁻¹U.
+        return borrowed.unstretched(subject.problem, loadings.T).T  # S⁻¹U
 
     def estimate(trial: Trial) -> PilotResult:
         weights = _uncensored_weights(subject, trial)
@@ -97,6 +98,7 @@ def _estimator(
         loadings = unit_loadings(trial.columns) / density
         if correlation is not None:
             result = replace(result, dependence=Dependence.of(correlation, weights, directions=loadings.shape[1]))
+        # U also has rows for a user's own terms. Their columns of the design, `linearised`, must be kept with it.
         return replace(result, loadings=loadings, linearised=trial.linearised) if loadings.size else result
 
     return estimate

@@ -13,6 +13,7 @@ from pymc_staq.chains.active_set import SPREAD_DRAWS, WIDTH, ActiveSet
 from pymc_staq.chains.chain import Chain, Tick
 from pymc_staq.chains.target import Draws, Target
 from pymc_staq.kernels.records import State
+from pymc_staq.noise.crowding import typical_precision
 from pymc_staq.pilot.result import PilotResult
 from pymc_staq.pilot.trial import Subject, Trial, kept_draws
 from pymc_staq.problem.options import Options
@@ -132,7 +133,7 @@ def subject_of(problem: Problem, options: Options, tick: Tick | None = None) -> 
         return Trial(
             residual=problem.y - problem.packed.times(beta.mean(axis=0)),
             residual_draws=problem.y - problem.packed.times(beta[kept_draws(length, len(problem.y))]),
-            delta2=float(run.draws.delta2.mean()),
+            delta2=typical_precision(run.draws.delta2),
             beta=beta,
             zeta2=run.draws.zeta2,
             columns=problem.packed,

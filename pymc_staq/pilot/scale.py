@@ -91,7 +91,9 @@ def _supports(problem: Problem, design: Design) -> dict[int, Values]:
     """By term of the noise's `design`, the covariate values at which its prior is elicited. Known ones are reused."""
     if problem.noise_design is not None:
         return supports(design, problem.frame)
-    added = len(design.terms) - len(problem.design.terms)  # `_all_selected` has split up the plain term.
+    # `_all_selected` has split term 0, the plain one, into terms 0 to `added`, and the others have moved up by `added`.
+    # Term 0 had no parts, and so has no entry in `problem.support`.
+    added = len(design.terms) - len(problem.design.terms)
     of_plain_terms = supports(Design(design.terms[: added + 1]), problem.frame)
     return of_plain_terms | {index + added: points for index, points in problem.support.items()}
 

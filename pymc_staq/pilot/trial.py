@@ -39,7 +39,7 @@ class Trial:
     residual_draws: np.ndarray
     """Draw × row: the residuals of single draws, which are about as large and as correlated as the noise."""
     delta2: float
-    """The posterior mean of δ², the likelihood's precision."""
+    """The harmonic mean of δ², the likelihood's precision."""
     beta: np.ndarray
     """The draws, in the design's coefficients."""
     zeta2: np.ndarray  # Draw × part: the prior variance of each part's coefficients.

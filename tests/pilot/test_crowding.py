@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_staq as staq
+from pymc_staq.noise.crowding import crowding, typical_precision
 from tests.helpers import quick
 
 
@@ -53,3 +54,12 @@ def test_a_negligible_term_of_ones_own_changes_nothing():
     plain = quick(formula, data, 0.05, draws=1000).predict()[0.05]
     assert abs(extended.mean() - plain.mean()) < 0.2
     assert abs(np.mean(plain - data.x0) - stats.norm.ppf(0.05)) < 0.6
+
+
+def test_a_collapse_late_in_a_run_counts_as_crowding(rng):
+    """Half of the draws have the precision that suits the residuals, and the others a thousandth of it."""
+    residual = rng.normal(size=100)
+    suitable = 1 / np.mean(np.abs(residual - np.median(residual)) / 2)
+    for draws, is_crowded in [([suitable, suitable], False), ([suitable, suitable / 1000], True)]:
+        ratio = crowding(residual, np.ones(100), 0.5, typical_precision(np.array(draws)), (0, 0))
+        assert (ratio > 100) == is_crowded and ratio > 0.99

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pymc_staq.noise.crowding import TOO_CROWDED, crowding
+from pymc_staq.noise.crowding import TOO_CROWDED, crowding, typical_precision
 from pymc_staq.noise.scale import evened
 from pymc_staq.posterior.state import Posterior
 from pymc_staq.problem.problem import Problem
@@ -50,7 +50,7 @@ def _crowded_levels(posterior: Posterior) -> list[float]:
     shape, rate = posterior.precision_prior
     crowded = []
     for tau, residual in zip(posterior.quantiles, dependence.residuals(posterior), strict=True):
-        delta2 = float(posterior.draws(tau, "delta2").mean())
+        delta2 = typical_precision(posterior.draws(tau, "delta2"))
         power = posterior.learning_rate[tau] * problem.weights
         ratio = crowding(evened(residual, posterior.noise_scale), power, tau, delta2, (shape, rate * problem.unit))
         if ratio > TOO_CROWDED:

@@ -185,7 +185,7 @@ class _Correlated(paths.Independent):
     margins: Margins
 
     def deviations(self, size: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Paths of the fit's process given no readings, or independent ones if the rows lack times or clusters."""
+        """Chunks of some rows' positions, with their scores as row × path, from the process given no readings."""
         posterior = self.margins.law.posterior
         timeline = Timeline(posterior.problem)
         table = self.margins.table
@@ -198,10 +198,10 @@ class _Correlated(paths.Independent):
             )
             return super().deviations(size, rng)
         time, cluster = timeline.read(timeline.select(table, "data").iloc[self.margins.rows.complete], "data")
-        targets = Sites(time, cluster, np.zeros(self.rows))
-        conditional = Conditional(
-            noise_process(posterior).process, targets.take(np.arange(0)), np.zeros((0, 1)), targets
-        )
+        targets = Sites(time, cluster, lasting=np.zeros(self.rows))  # A new group's effect is in the fit's error.
+        no_readings = targets.take(np.arange(0))
+        no_scores = np.zeros((0, 1))
+        conditional = Conditional(noise_process(posterior).process, no_readings, no_scores, targets)
         return _Conditioned(self.mean, self.sd, conditional).deviations(size, rng)
 
 
