@@ -65,7 +65,7 @@ def sign_correlation(of_scores: np.ndarray, of_sizes: np.ndarray, tau: float) ->
 
 def within_clusters(scores: np.ndarray, cluster: np.ndarray) -> Process:
     """The process for clusters without times: one correlation for all pairs in a cluster. `scores` is draw × row."""
-    line = Line(cluster, 0)
+    line = Line(cluster, 0)  # One cell for each cluster, so its only lag, 0, pairs the rows of a cluster.
     centred = scores - scores.mean(axis=1, keepdims=True)
     pairs = line.pair_sums(np.ones(len(cluster))).round().item()
     covariance = np.mean([line.pair_sums(draw) for draw in centred]) / max(pairs, 1)
@@ -88,7 +88,7 @@ class Copula:
 
     def _layer(self, index: int, by_lag: np.ndarray) -> tuple[Line, np.ndarray]:
         """The correlation `by_lag` without its negligible tail, and a `Line` of the grouping `index` that fits it."""
-        remaining = np.cumsum(np.abs(by_lag[::-1]))[::-1] / self.grid.bins_in_a_step
+        remaining = np.cumsum(np.abs(by_lag[::-1]))[::-1] / self.grid.bins_in_a_step  # Each tail's sum, by steps.
         lags = int(np.flatnonzero(remaining > NEGLIGIBLE_SUM).max(initial=0))
         return Line.of(self.grid.bins, self.grid.groupings[index], lags), by_lag[: lags + 1]
 
@@ -96,13 +96,13 @@ class Copula:
         """The signs' correlation at one time and one step apart, or NaN where the rows have no such pairs."""
         ones = np.ones(len(self.grid.bins))
         steps = np.rint(self.grid.bins / self.grid.bins_in_a_step).astype(np.int64)
-        pairs = [Line.of(steps, groups, 1).pair_sums(ones).round() for groups in self.grid.groupings]
-        counts = pairs[0] if same_cluster else pairs[1] - pairs[0]
+        pairs = [Line.of(steps, groups, lags=1).pair_sums(ones).round() for groups in self.grid.groupings]
+        counts = pairs[0] if same_cluster else pairs[1] - pairs[0]  # 0 is within clusters, and 1 is all pairs.
         by_lag = self._signs_at(self.grid.bins_in_a_step * np.arange(2.0), tau, same_cluster)
         return Lagged(np.where(counts > 0, by_lag, np.nan), counts)
 
     def signs(self, tau: float) -> Correlation:
-        """R at the level τ. In a panel it is a sum of two layers: one for all pairs, and one more within clusters."""
+        """R at the level τ. In a panel it is a sum of two layers: within clusters (line 0), and all pairs (line 1)."""
         grid = self.grid
         within = self._signs_at(grid.lines[0].all_lags, tau, same_cluster=True)
         if grid.is_panel:

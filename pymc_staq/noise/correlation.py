@@ -147,8 +147,9 @@ def spans(bins: np.ndarray, groups: np.ndarray) -> tuple[int, int]:
     """In bins: the longest span of a group, and the sum of all groups' spans with gaps capped at the fifth longest."""
     order = np.lexsort([bins, groups])
     gaps = np.diff(bins[order]) * (np.diff(groups[order]) == 0)
+    # The cap keeps a few long breaks from counting as observed time.
     fifth_longest = np.sort(gaps[gaps > 0])[-5:].min(initial=gaps.max())
-    longest = int(np.bincount(groups[order][1:], gaps).max())
+    longest = int(np.bincount(groups[order][1:], gaps).max())  # A gap counts for its later row's group.
     return longest, int(np.minimum(gaps, fifth_longest).sum())
 
 
@@ -177,7 +178,7 @@ def estimate(structure: Structure, psi: np.ndarray, least_lags: int = FIRST_LAGS
     one_group = np.zeros(rows, dtype=np.int64)
     groups = one_group if structure.cluster is None else structure.cluster
     if structure.time is None:
-        line = Line(groups, 0)
+        line = Line(groups, 0)  # One cell for each cluster, and lag 0 alone.
         (within,) = _lagged([line], psi)
         return Correlation(step=np.nan, within=within, between=None, layers=((line, within.tapered(0)),))
 
@@ -187,13 +188,14 @@ def estimate(structure: Structure, psi: np.ndarray, least_lags: int = FIRST_LAGS
     lags = least_lags
     while True:
         bins = np.rint(structure.time / step).astype(np.int64)
-        lags = min(lags, int(bins.max()))
+        lags = min(lags, int(bins.max()))  # No pair is farther apart, as times start at 0.
         lines = [Line.of(bins, grouping, lags) for grouping in groupings]
         if max(line.size for line in lines) > CELLS_FOR_A_ROW * rows + SPARE_CELLS and lags > 1:
             step *= 2
             lags //= 2
             continue
         kinds = _lagged(lines, psi)
+        # A series' lag 0 may have no pairs, so its search starts at 1. Different clusters do share times.
         tapers = [_lags_kept_whole(kinds[0], bins, groups, first=1)]
         if is_panel:
             tapers.append(_lags_kept_whole(kinds[1], bins, one_group, first=0))

@@ -18,6 +18,7 @@ def _lags_with_room(bins: np.ndarray, groups: np.ndarray) -> int:
     order = np.lexsort([bins, groups])
     gaps = np.where(np.diff(groups[order]) == 0, np.diff(bins[order]), np.inf)
     lags = int(bins.max())
+    # This counts a line's cells: it shortens each gap to at most `lags` + 1, and ends with `lags` empty cells.
     while lags > 1 and np.minimum(gaps, lags + 1).sum() + lags > CELLS_FOR_A_ROW * len(bins) + SPARE_CELLS:
         lags //= 2
     return lags
@@ -45,7 +46,8 @@ class Grid:
         if time is None:  # A cluster's rows then share one bin, and nothing joins the clusters.
             cluster = structure.cluster
             assert cluster is not None
-            return cls(1.0, 1.0, np.zeros_like(cluster), (cluster,), (Line(cluster, 0),), has_clock=False)
+            bins, line = np.zeros_like(cluster), Line(cells=cluster, lags=0)
+            return cls(step=1.0, width=1.0, bins=bins, groupings=(cluster,), lines=(line,), has_clock=False)
         one_group = np.zeros(len(time), dtype=np.int64)
         groupings = (one_group,) if structure.cluster is None else (structure.cluster, one_group)
         step = width = time_step(time, groupings[0])
@@ -54,7 +56,8 @@ class Grid:
         while True:
             bins = np.rint(time / width).astype(np.int64)
             lags = [_lags_with_room(bins, groups) for groups in groupings]
-            needed = [spans(bins, groups)[1] // (groups.max() + 1) // 3 for groups in groupings]
+            mean_spans = [spans(bins, groups)[1] // (groups.max() + 1) for groups in groupings]  # [1] is their sum.
+            needed = [span // 3 for span in mean_spans]
             if all(np.greater_equal(lags, needed)):
                 break
             width *= 2

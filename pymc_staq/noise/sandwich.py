@@ -26,7 +26,7 @@ LEAST_EIGENVALUE = 1e-8
 def _corrected_columns(packed: Packed) -> np.ndarray:
     """The positions of the design's columns that are corrected: all but those of a large banded part."""
     banded = packed.banded_columns
-    is_large = len(banded) > min(MOST_LEVELS * packed.layout.group_size, MOST_BANDED)
+    is_large = len(banded) > min(MOST_LEVELS * packed.layout.group_size, MOST_BANDED)  # `group_size` is for one level.
     return np.delete(np.arange(packed.size), banded if is_large else [])
 
 
@@ -56,15 +56,15 @@ def loadings(
     divided = evened(weights, scale)  # `packed` is not divided by the scale, so the weights carry that.
     twice_divided = evened(divided, scale)
 
-    def times_excess(x: np.ndarray) -> np.ndarray:
+    def times_excess(x: np.ndarray) -> np.ndarray:  # Mx, for the M with XᵀMX = Xᵀu R uX − G.
         within_rows = twice_divided * (1 - relative_density) * x
         return within_rows if correlation is None else within_rows + divided * correlation.excess(divided * x)
 
     columns = _corrected_columns(packed)
-    root = _inverse_root(packed.quadratic(lambda x: twice_divided * relative_density * x, columns))
-    excess = packed.quadratic(times_excess, columns)  # Xᵀu R uX − G
+    root = _inverse_root(packed.quadratic(lambda x: twice_divided * relative_density * x, columns))  # B⁺, from G.
+    excess = packed.quadratic(times_excess, columns)  # XᵀMX
     values, vectors = np.linalg.eigh(root.T @ excess @ root)
-    kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]
+    kept = np.flatnonzero(values > LEAST_EXCESS)[::-1]  # The largest first.
     result = np.zeros((packed.size, len(kept)))
     result[columns] = root @ vectors[:, kept] * np.sqrt(values[kept] * tau * (1 - tau))
     return result

@@ -74,6 +74,7 @@ def log_scale_on(design: Design, coefficients: np.ndarray, frame: pd.DataFrame) 
     """log s on a table's rows, unclipped: the design there, times the coefficients."""
     log_scale = np.zeros(len(frame))
     for term, columns in design.placed_terms():
+        # `transform` maps a term's whitened coefficients to those of its basis. None stands for the identity.
         raw = coefficients[columns] if term.transform is None else term.transform @ coefficients[columns]
         log_scale += term.basis(term.read(frame)) @ raw
     return log_scale
@@ -85,7 +86,7 @@ def explained(values: np.ndarray, problem: Problem) -> NoiseScale:
     packed = problem.packed
     coefficients = packed.least_squares(log_values, np.ones(len(values)), np.arange(packed.size))
 
-    spare_rows = len(values) - packed.size
+    spare_rows = len(values) - packed.size  # The degrees of freedom. With none, a close fit would prove nothing.
     squared_errors = np.sum((log_values - packed.times(coefficients)) ** 2)
     if spare_rows <= 0 or squared_errors > spare_rows * LARGEST_ERROR**2:
         return NoiseScale(values)

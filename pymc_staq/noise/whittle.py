@@ -31,8 +31,7 @@ PERIODS_IN_STEPS = (7, 24, 168)  # A week of daily rows, and a day and a week of
 PERIODS_IN_SECONDS = (86_400, 7 * 86_400, 365.25 * 86_400)  # A day, a week and a year.
 HARMONICS = (1, 2, 3)  # A period is divided by these, since a cycle need not be a pure cosine.
 CYCLES_TO_FADE = (1, 4, 16)  # The numbers of periods in which a cycle may fade by the factor e.
-FEWEST_CYCLES = 4
-"""A period is offered if the rows span this many of it."""
+FEWEST_CYCLES = 4  # A period is offered if the rows span this many of it.
 LEAST_GAIN = 4.0
 """A family of components is kept if it adds this much to the log-likelihood."""
 FAINT_GAIN = 1.0
@@ -58,9 +57,9 @@ def _periods(grid: Grid, span: float) -> list[float]:
 
 def _families(grid: Grid, shared: bool) -> list[list[Component]]:
     """The components on offer, `shared` by all clusters or within one: the exponentials, then each period's cycles."""
-    line = grid.lines[shared]
+    line = grid.lines[shared]  # Index 0 is within clusters, and 1 is across all rows.
     longest, observed = spans(grid.bins, grid.groupings[shared])
-    span = min(longest, line.lags, 2 * observed)
+    span = min(longest, line.lags, 2 * observed)  # `observed` sums the groups' spans, with long breaks cut.
     lengths = [0.5]  # In bins.
     while lengths[-1] * LENGTH_RATIO <= span / 2:
         lengths.append(lengths[-1] * LENGTH_RATIO)
@@ -126,8 +125,9 @@ class Whittle:
         for index, (line, starts) in enumerate(zip(self._grid.lines, self._bands, strict=True)):
             cells = float(np.count_nonzero(np.bincount(line.cells)))
             if self._grid.is_panel and index == 0:
-                cells *= 1 - 1 / self._clusters
+                cells *= 1 - 1 / self._clusters  # Departures from the mean lose one cluster's worth.
             frequencies = self._fft_size(line) // 2 + 1
+            # A real series of n cells has n / 2 independent ordinates, and a band gets its share of them.
             counts.append(np.diff(starts, append=frequencies) / frequencies * cells / 2)
         return np.concatenate(counts)
 
@@ -144,13 +144,13 @@ class Whittle:
     def _periodogram(self, sums: Sequence[np.ndarray]) -> np.ndarray:
         """The Fourier transform of each line's `_lag_sums`, averaged in bands, as one vector by line and band."""
         lines = self._grid.lines
-        if self._grid.is_panel and lines[0].lags == lines[1].lags:
+        if self._grid.is_panel and lines[0].lags == lines[1].lags:  # Only then do the two match lag by lag.
             sums = [sums[0] - sums[1] / self._clusters, sums[1]]  # The departures, and the sum.
         by_line = []
         for line, by_lag, starts in zip(lines, sums, self._bands, strict=True):
             if line.lags < self._grid.bins.max():  # Bartlett's window keeps the power positive.
                 by_lag = by_lag * (1 - np.arange(line.lags + 1) / (line.lags + 1))
-            power = 2 * fft.rfft(by_lag, self._fft_size(line)).real - by_lag[0]
+            power = 2 * fft.rfft(by_lag, self._fft_size(line)).real - by_lag[0]  # Mirrored to the negative lags.
             by_line.append(np.add.reduceat(power, starts) / np.diff(starts, append=len(power)))
         return np.concatenate(by_line) / self._rows
 
@@ -174,8 +174,9 @@ class Whittle:
             crossed = line.from_spectrum(2 * (line.spectrum(row_means) * self._masks[index].conj()).real)
             by_lag = row_means.mean() * self._pairs[index] - crossed[: line.lags + 1]
             if component is None:
-                by_lag[0] += self._rows
+                by_lag[0] += self._rows  # White noise joins each row to itself alone.
             else:
+                # A component that is not shared joins only the pairs within a cluster, which line 0 counts.
                 pairs = self._pairs[index if component.shared else 0][: line.lags + 1]
                 by_lag[: len(pairs)] += pairs * component.covariance(line.all_lags[: len(pairs)])
             sums.append(by_lag)
@@ -189,7 +190,7 @@ class Whittle:
     def _scored(self, observed: np.ndarray, offered: np.ndarray, start: np.ndarray) -> _Scored:
         """The best variances of the `offered` columns, by Fisher's scoring. A step that does harm is halved."""
         floor = np.zeros(len(start))
-        floor[0] = LEAST_NUGGET
+        floor[0] = LEAST_NUGGET  # Column 0 is the nugget. What is fitted is the excess over this floor.
         above_floor = observed - self._design @ floor
         design = self._design[:, offered]
         variances = np.where(offered, start, 0.0)
@@ -249,5 +250,6 @@ def _non_negative_fit(design: np.ndarray, target: np.ndarray) -> np.ndarray:
     gram = design.T @ design
     norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     root = np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-9 * np.eye(len(gram)))
+    # For the scaled design A with AᵀA = LLᵀ, |Ax − target|² is |Lᵀx − L⁻¹Aᵀtarget|² plus a constant. L is `root`.
     solution, _ = optimize.nnls(root.T, np.linalg.solve(root, design.T @ target / norms), maxiter=100 * len(gram))
     return solution / norms

@@ -3,6 +3,7 @@
 If the noise is s(x) times one law, the level τ lies at the median plus z·s(x), for that law's τ-quantile z. Few rows
 lie beyond a far level, and noisy rows count for little, so an ordinary prior would flatten that expected curve. Here
 each curve's prior is widened in its direction. The prior's mean stays zero, so the rows still decide.
+A *part* is a run of a term's coefficients with one prior variance, such as a spline's non-linear part.
 """
 
 from dataclasses import replace
@@ -26,18 +27,18 @@ LARGEST_PART = 400
 
 def is_curved(placed: PlacedPart) -> bool:
     """Whether a part may borrow. Only curves and surfaces do: a prior must treat a new group like the known ones."""
-    if placed.term.has_random_groups or placed.term.transform is None:
+    if placed.term.has_random_groups or placed.term.transform is None:  # The widening is folded into that matrix.
         return False
     return placed.part.name in ("nonlinear", "interaction") and 1 < placed.part.size <= LARGEST_PART
 
 
 def projected_scale(problem: Problem, fitted: ScaleFit) -> np.ndarray:
     """Draw × coefficient: s(x) regressed on the plain terms, and on the parts that share a covariate with s."""
-    is_regressor = np.arange(problem.design.size) < problem.design.terms[0].size
+    is_regressor = np.arange(problem.design.size) < problem.design.terms[0].size  # Term 0 holds the plain terms.
     for placed in problem.design.parts:
         if fitted.columns.intersection(Design((placed.term,)).columns) and placed.part.size <= LARGEST_PART:
             is_regressor[placed.columns] = True
-    weights = (problem.weights / fitted.scale.values)[fitted.rows]
+    weights = (problem.weights / fitted.scale.values)[fitted.rows]  # Noisy rows count less, as in the check loss.
     return problem.packed.subset(fitted.rows).least_squares(fitted.draws, weights, np.flatnonzero(is_regressor))
 
 
@@ -79,5 +80,5 @@ def borrow_curves(problem: Problem, at_median: np.ndarray, shift: np.ndarray, fa
             roots[index] = _symmetric_root(_prior_covariance(part_median, part_shift, favours_median))
     if not roots:
         return None
-    borrowed = Borrowed(problem.priors, tuple(roots), tuple(roots.values()))
+    borrowed = Borrowed(problem.priors, rooted_parts=tuple(roots), roots=tuple(roots.values()))
     return replace(borrowed, priors=borrowed.applied(problem).elicited_again(list(roots), problem.support))

@@ -43,7 +43,7 @@ def lasting_groups(problem: Problem, median: Settled, tau: float) -> list[int]:
 
     def lasts(part: int) -> bool:
         effect = problem.packed.times(trial.beta.mean(axis=0) * _columns_of(problem, [part]))
-        return least_loss(trial.residual) < least_loss(trial.residual + effect)
+        return least_loss(trial.residual) < least_loss(trial.residual + effect)  # With the part, and without it.
 
     is_selected = inclusion_of(problem.priors, trial.zeta2) > SELECTED
     parts = enumerate(problem.design.parts)
@@ -75,7 +75,7 @@ def _curvature(problem: Problem, tau: float, level: Settled) -> sparse.csc_array
 
 
 def inherit(problem: Problem, tau: float, level: Settled, reference: Settled, parts: Sequence[int]) -> Borrowed:
-    """Add the share of the `reference`'s uncertainty, in the centred `parts`, that the `level`'s rows do not overrule.
+    """The `level`'s prior, plus what its rows do not overrule of the `reference`'s uncertainty in the centred `parts`.
 
     With the likelihood's curvature H and the prior precision D, moving the prior's centre by e moves the posterior
     by (H + D)⁻¹De. Adding the reference's draws whole would count the rest twice. The system is solved in the level's
@@ -101,6 +101,7 @@ def inherit(problem: Problem, tau: float, level: Settled, reference: Settled, pa
         for placed, part_variance in zip(problem.design.parts, zeta2, strict=True):
             precision[placed.columns] = 1 / part_variance
         moved = np.pad(errors[system::systems], [(0, 0), (0, len(precision) - size)]) * precision
+        # H + D is symmetric and positive definite, so it takes a symmetric ordering and needs no pivoting.
         factor = splu(
             sparse.csc_array(hessian + sparse.diags_array(precision)), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
         )

@@ -42,7 +42,7 @@ def _local_variances(scores: np.ndarray) -> np.ndarray:
 def _stretch(x: np.ndarray, rows: slice, period: float | None) -> tuple[float, float]:
     """The range that gets knots: the window `rows` of the sorted covariate `x`, doubled round its middle."""
     ends = (x[0], x[-1]) if period is None else (x[-1] - period, x[0] + period)
-    padded = np.r_[ends[0], x, ends[1]]
+    padded = np.r_[ends[0], x, ends[1]]  # padded[i] and padded[i + 1] are x[i - 1] and x[i].
     lo = (padded[rows.start] + padded[rows.start + 1]) / 2  # The window reaches halfway to its neighbours.
     hi = (padded[rows.stop] + padded[rows.stop + 1]) / 2
     return float(lo - (hi - lo) / 2), float(hi + (hi - lo) / 2)
@@ -89,8 +89,8 @@ def with_missed_features(problem: Problem, residual: np.ndarray, correlation: Co
     `correlation` is that of the residuals' signs, if the rows depend on each other. The clearest window goes first.
     """
     terms = problem.design.terms
-    curves = {index: term for index, term in enumerate(terms) if has_room(term)}
-    is_exact = np.abs(residual).max() < FINEST * problem.spread
+    curves = {index: term for index, term in enumerate(terms) if has_room(term)}  # Splines that may take more knots.
+    is_exact = np.abs(residual).max() < FINEST * problem.spread  # Negligible beside the response's spread.
     if is_exact or not curves:
         return None
     scans = len(curves)

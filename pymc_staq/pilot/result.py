@@ -34,7 +34,7 @@ class Dependence:
         """Summarise a correlation. The effective rows are as many independent ones as fix an intercept equally well."""
         rows = weights.sum()
         added_variance = estimated.added_variance(np.arange(len(weights)), weights)
-        by_lag = np.append(estimated.within.correlation, np.nan)
+        by_lag = np.append(estimated.within.correlation, np.nan)  # Without times there is no lag 1.
         return cls(
             effective_rows=float(rows**2 / (rows + added_variance)),
             lag_one=float(by_lag[1]),
@@ -87,7 +87,7 @@ class Borrowed:
         parts = problem.design.parts
         matrices: dict[int, np.ndarray] = {}
         for index, root in zip(self.rooted_parts, self.roots, strict=True):
-            term, _, local, _ = parts[index]
+            term, local = parts[index].term, parts[index].local  # `local` is the part's slice within its term.
             matrices.setdefault(problem.design.terms.index(term), np.eye(term.size))[local, local] = root
         return matrices
 
@@ -107,7 +107,7 @@ class Borrowed:
             [root.shape for root in self.roots] == [part_shapes.get(index) for index in self.rooted_parts]
             and all(a.shape == b.shape for a, b in zip(self.priors, problem.priors, strict=True))
             and (self.inherited is None or self.inherited.shape[1:] == (size,))
-            and all(values is None or values.shape == problem.priors.a.shape for values in by_part)
+            and all(values is None or values.shape == problem.priors.a.shape for values in by_part)  # `a` is by part.
         )
 
 
@@ -135,6 +135,7 @@ class PilotResult:
         size = problem.design.size
         if self.loadings is not None and not (self.loadings.ndim == 2 and len(self.loadings) >= size):
             return False
+        # U's rows beyond β's are for the user's own terms. Without U, no `linearised` is valid, and -1 matches none.
         own_columns = -1 if self.loadings is None else len(self.loadings) - size
         if self.linearised is not None and self.linearised.shape != (len(problem.y), own_columns):
             return False

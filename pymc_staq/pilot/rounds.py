@@ -141,7 +141,7 @@ def settle_from(
     """Fit a level, with the `median`'s copula, and a first κ and sandwich correction from the median's residuals."""
     estimate = _estimator(subject, tau, median.copula, scale, borrowed)
     used = estimate(median.trial)
-    is_median_again = tau == 0.5 and borrowed is None
+    is_median_again = tau == 0.5 and borrowed is None  # Only then can the median's run save the burn-in.
     trial = subject.sample(
         tau, used, FULL_RUN, pilot_generator(tau, stream=1), median.trial if is_median_again else None
     )

@@ -21,12 +21,10 @@ from pymc_staq.problem.problem import Problem
 
 BURN_IN = 40
 """The sweeps that are dropped after a dispersed start."""
-COMPARED_DRAWS = 10
-"""Two runs are compared by the check loss of so many of their last draws."""
+COMPARED_DRAWS = 10  # Two runs are compared by the check loss of so many of their last draws.
 WARM_BURN_IN = 12
 """The sweeps that are dropped after a start at a similar posterior's draw."""
-GROWTH = 8
-"""On a large table, each run has this many times the rows of the one before."""
+GROWTH = 8  # On a large table, each run has this many times the rows of the one before.
 LARGE_ROWS = 6000
 LARGE_ROWS_FOR_A_COEFFICIENT = 25  # A table is large if it has more rows than both of these ask for.
 SAMPLE_ROWS = 2500
@@ -35,7 +33,7 @@ SAMPLE_ROWS_FOR_A_COEFFICIENT = 10  # A sample of it has at least as many as bot
 
 def is_large(target: Target) -> bool:
     """Whether a sample of the rows would be enough for a first idea of every coefficient."""
-    coefficients = len(target.packed.layout.coupled)
+    coefficients = len(target.packed.layout.coupled)  # All but those of the banded term of regions or groups.
     return len(target.rows.y) > max(LARGE_ROWS, LARGE_ROWS_FOR_A_COEFFICIENT * coefficients)
 
 
@@ -59,7 +57,8 @@ class Run:
     def active_set(self, target: Target) -> ActiveSet:
         """The active set of a target that may differ from this run's in κ, its sandwich correction, or more rows.
 
-        Under a smaller κ the posterior is wider than these draws, and so must the set be.
+        Under a smaller κ the posterior is wider than these draws, and so must the set be. `WIDTH` counts posterior
+        standard deviations, and their square goes as 1/κ.
         """
         variance_ratio = self.target.rows.power.mean() / target.rows.power.mean()
         return ActiveSet.around(target, self.raw, WIDTH * np.sqrt(max(variance_ratio, 1.0)))
@@ -70,14 +69,14 @@ class Run:
         The two may differ in the sandwich correction's loadings U. So β becomes β + Uz, and z starts again at zero.
         """
         state = self.draws.state(index)
-        beta = self.target.packed.seen(state.beta)
+        beta = self.target.packed.seen(state.beta)  # The state holds β and then z; this is β + Uz.
         shadow = np.zeros(target.packed.layout.loadings.shape[1])
         return state._replace(beta=np.concatenate([beta, shadow]))
 
 
 def _draw(chain: Chain, count: int, tick: Tick | None) -> Draws:
     """`count` draws, one sweep apart. A chain returns early on Ctrl-C, but a pilot has no use for a partial run."""
-    draws = chain.tune(count, 1, tick)
+    draws = chain.tune(count, sweeps=1, tick=tick)  # `tick` is told of the progress.
     if chain.interrupted:
         raise KeyboardInterrupt
     return draws
@@ -94,7 +93,7 @@ def _cold_run(target: Target, rng: np.random.Generator, tick: Tick | None) -> Ru
         losses = [target.losses(_draw(chain, BURN_IN, tick).latest(COMPARED_DRAWS)).mean() for chain in chains]
         return Run(target, _draw(chains[np.argmin(losses)], SPREAD_DRAWS, tick))
     rows = len(target.rows.y)
-    coefficients = len(target.packed.layout.coupled)
+    coefficients = len(target.packed.layout.coupled)  # As in `is_large`.
     size = max(rows // GROWTH, SAMPLE_ROWS, SAMPLE_ROWS_FOR_A_COEFFICIENT * coefficients)
     sample = np.sort(rng.choice(rows, size, replace=False))
     return _warm_run(target, _cold_run(target.subset(sample), rng, tick), rng, tick)

@@ -1,6 +1,7 @@
 """Estimating s(x), each row's relative noise size, by a quantile regression of the median's log |residual|.
 
-On the log scale the noise of that regression is even, so it needs no scale of its own.
+On the log scale the noise of that regression is even, so it needs no scale of its own. Its terms are the user's
+`noise_design`, or else the formula's. A *part* is a run of a term's coefficients that is selected as a whole.
 """
 
 from dataclasses import dataclass, replace
@@ -36,8 +37,7 @@ ROWS_FOR_A_COEFFICIENT = 25
 """A table with more rows than both of these allow gives a random sample of them."""
 HARMLESS_RISE = 0.003
 """The share by which the scale may clearly raise the median's plain check loss."""
-RUN_FOR_SCALE = 100
-"""The number of draws in the last run of the scale's own fit."""
+RUN_FOR_SCALE = 100  # The number of draws in the last run of the scale's own fit.
 CLEARLY_SELECTED = 0.9
 """The inclusion probability that a part needs if the rows are dependent. They say so little about a slow covariate
 that it stays near the prior's, and among many parts one would pass a half by chance."""
@@ -103,7 +103,7 @@ def _problem_of_sizes(problem: Problem, rows: np.ndarray, log_sizes: np.ndarray)
     design = problem.noise_design or _all_selected(problem)
     weights = problem.weights[rows]
     spread = robust.spread(log_sizes, weights) or 1.0
-    settings = (NBPSS(),) * len(design.parts)
+    settings = (NBPSS(),) * len(design.parts)  # The default spike and slab.
     priors = design_priors(design, _supports(problem, design), settings, unit=spread, median=0.0, spread=spread)
     return replace(
         problem,
@@ -127,7 +127,7 @@ def _varying_terms(of_sizes: Problem, zeta2: np.ndarray) -> tuple[tuple[str, ...
     """The labels of the terms that are always in or that the prior variances `zeta2` select, and their columns."""
     is_in = inclusion_of(of_sizes.priors, zeta2) > (CLEARLY_SELECTED if of_sizes.structure else SELECTED)
     parts = [placed for placed, chosen in zip(of_sizes.design.parts, is_in, strict=True) if chosen]
-    always_in = of_sizes.design.terms[0]
+    always_in = of_sizes.design.terms[0]  # The intercept, and the plain terms that are exempt from selection.
     labels = [covariate.expression.label for covariate in always_in.covariates] + [_label(placed) for placed in parts]
     columns = Design((always_in, *(placed.term for placed in parts))).columns
     return tuple(dict.fromkeys(labels)), frozenset(columns)
@@ -150,7 +150,7 @@ def estimate_scale(problem: Problem, median: Trial, tick: Tick | None) -> ScaleF
     design = problem.design_of_scale
     coefficients = trial.beta.mean(axis=0)
     if problem.noise_design is None:
-        log_scale = problem.packed.times(coefficients)
+        log_scale = problem.packed.times(coefficients)  # `_all_selected` kept β's order, so the formula's X serves.
     else:
         log_scale = log_scale_on(design, coefficients, problem.frame)
     lowest, highest = robust.quantile(log_scale, [CLIPPED_SHARE, 1 - CLIPPED_SHARE], problem.weights)

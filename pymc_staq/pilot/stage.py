@@ -56,16 +56,16 @@ def needs_runs(problem: Problem, options: Options) -> bool:
         or options.noise_scale != "constant"
         or options.relative_to
         or (options.borrow and can_borrow)
-        or problem.structure
-        or any(map(has_room, problem.design.terms))
+        or problem.structure  # The rows have times or clusters.
+        or any(map(has_room, problem.design.terms))  # A spline may take more knots.
     )
 
 
 def _settle_knots(subject: Subject, given_scale: NoiseScale | None) -> tuple[Subject, Settled]:
-    """Fit the median, and again with more knots for as long as its residuals ask for them."""
+    """Fit the median, adding knots while its residuals ask for them. Return the subject with those, and the fit."""
     median = settle_afresh(subject, 0.5, given_scale)
     for _ in range(MOST_ROUNDS_OF_KNOTS):
-        if subject.problem is None or subject.with_problem is None:
+        if subject.problem is None or subject.with_problem is None:  # A user's own model gets no further knots.
             break
         correlation = None if median.copula is None else median.copula.signs(0.5)
         refined = with_missed_features(subject.problem, evened(median.trial.residual, given_scale), correlation)
@@ -94,7 +94,7 @@ def _prior_of_level(subject: Subject, options: Options, centre: Centre, tau: flo
     if problem is None:
         return None
     median = centre.median
-    shift = np.zeros_like(median.trial.beta[:1])
+    shift = np.zeros_like(median.trial.beta[:1])  # Draw × coefficient. A constant scale changes no curve.
     scale = median.result.scale
     if scale is not None and centre.scale_curves is not None:
         residual = median.trial.residual / scale.values
@@ -168,5 +168,6 @@ def run_pilot(
         centre = _settle_centre(subject, options, median, tick)
         settle = partial(_settle_level, subject, options, centre)
         if options.relative_to is not None:
-            settle = partial(_settle_departure, subject, options, centre, settle(options.relative_to))
+            reference = settle(options.relative_to)
+            settle = partial(_settle_departure, subject, options, centre, reference)
         return Outcome(subject.problem, run_levels({tau: partial(settle, tau) for tau in levels}))

@@ -34,8 +34,8 @@ class LevelPilot(NamedTuple):
 
 def _sweeps_for_a_sample(run: Run) -> float:
     """The sweeps for one effective sample of the slowest parameter: its integrated autocorrelation time."""
-    draws = np.hstack([run.target.beta(run.draws), run.draws.zeta2, run.draws.delta2])
-    return float(np.nanmax(len(draws) / bulk_ess(draws[None]), initial=1.0))
+    draws = np.hstack([run.target.beta(run.draws), run.draws.zeta2, run.draws.delta2])  # Draw × parameter.
+    return float(np.nanmax(len(draws) / bulk_ess(draws[None]), initial=1.0))  # `None` adds an axis for the one chain.
 
 
 def for_chains(level: Settled, tau: float, options: Options, tick: Tick | None) -> LevelPilot:
