@@ -41,11 +41,11 @@ def latest_known(time: np.ndarray, horizon: float) -> np.ndarray:
 
 
 def _states(components: list[Component], time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The states' rates of fading, and the rows' loadings on them as row × state."""
+    """The states' rates of fading, 1 / length, and the rows' loadings on them as row × state."""
     rates = []
     loadings = []
     for component in components:
-        if np.isinf(component.period):
+        if np.isinf(component.period):  # An exponential.
             waves = [np.ones(len(time))]
         else:
             angle = 2 * np.pi * time / component.period
@@ -63,15 +63,10 @@ def _state_count(components: list[Component]) -> int:
 class _Filtered:
     """One pass of the filter, and unless there is a `horizon` of the smoother, over readings and targets.
 
-    Parameters
-    ----------
-    shared, own : list of Component
-        Those of all clusters, and of each alone. Without shared ones, the clusters use the same states in turn.
-    sites : Sites
-        The readings, which are as many as the rows of `values`, and then the targets.
-    scale, lasting, noise : ndarray
-        For each site: a factor of the components, the loading on one more state of its cluster that never fades, and
-        the variance of its white noise.
+    `shared` are the components of all clusters, and `own` those of each alone. Without shared ones, the clusters use
+    the same states in turn. `sites` are the readings, which are as many as the rows of `values`, and then the targets.
+    For each site, `scale` is a factor of the components, `lasting` the loading on one more state of its cluster that
+    never fades, and `noise` the variance of its white noise. The results are `mean`, target × column, and `variance`.
     """
 
     def __init__(
@@ -105,9 +100,9 @@ class _Filtered:
             loadings[readings:] = faded
 
         series = np.zeros(len(time), dtype=np.int64) if shared else sites.cluster
-        order = np.lexsort([~is_reading, time, series])
+        order = np.lexsort([~is_reading, time, series])  # By series, then time, with readings before targets.
         elapsed = np.diff(time[order], prepend=-np.inf)
-        elapsed[1:][np.diff(series[order]) != 0] = np.inf
+        elapsed[1:][np.diff(series[order]) != 0] = np.inf  # The states start afresh in each series.
 
         states = np.tile(np.arange(len(rates), dtype=np.int32), (len(time), 1))
         if shared:
@@ -127,13 +122,15 @@ class _Filtered:
         self._rates = rates
         self._events = events.from_on(first)
         self._variances = variances[first:].copy()
-        self._targets = order[first:] - readings
+        self._targets = order[first:] - readings  # Each event's position among the targets; negative for a reading.
         if self._events.is_reading.any():
-            later = np.zeros((len(rates), values.shape[1]))
+            later = np.zeros((len(rates), values.shape[1]))  # The smoother's weighted sum of later surprises.
             no_draw_gains = np.zeros((0, len(rates)))
-            means[first:] += self._carried_back(slice(None), no_draw_gains, in_order[first:] - means[first:], later)
-            variances[first:] = kalman.backward(self._events, rates, self._gains, self._variances, False)[0]
-        of_targets = np.argsort(order)[readings:]
+            surprises = in_order[first:] - means[first:]
+            means[first:] += self._carried_back(slice(None), no_draw_gains, surprises, later)
+            jointly = False
+            variances[first:], _ = kalman.backward(self._events, rates, self._gains, self._variances, jointly)
+        of_targets = np.argsort(order)[readings:]  # Each target's position among the events.
         self.mean = means[of_targets]
         self.variance = variances[of_targets]
 
@@ -146,7 +143,8 @@ class _Filtered:
 
     def deviations(self, size: int, rng: np.random.Generator) -> Chunks:
         """Draw `size` paths, latest chunk first. Each gives targets' positions, and value − mean as target × path."""
-        remaining, draw_gains = kalman.backward(self._events, self._rates, self._gains, self._variances, True)
+        jointly = True  # So `remaining` is each target's variance given the readings and the later targets.
+        remaining, draw_gains = kalman.backward(self._events, self._rates, self._gains, self._variances, jointly)
         later = np.zeros((len(self._rates), size))
         length = max(CELLS // size, 1)
         for stop in range(len(remaining), 0, -length):
@@ -170,18 +168,8 @@ class Conditional:
     clusters' own parts were white noise, and then each cluster's own part from what is left. The error is of the order
     of one over the number of clusters.
 
-    Parameters
-    ----------
-    values : ndarray
-        Reading × column. The mean is linear in the values, and is given for each column.
-    horizon : float, optional
-        Each target then knows only the readings that are at least this much earlier, and there is no joint law.
-
-    Attributes
-    ----------
-    mean : ndarray
-        Target × column.
-    variance : ndarray
+    `values` is reading × column. `mean` is linear in them, and is target × column; `variance` is by target. With a
+    `horizon`, each target knows only the readings that are at least so much earlier, and there is no joint law.
     """
 
     def __init__(
@@ -192,7 +180,7 @@ class Conditional:
         sites = _joined(readings, targets)
         scale = np.sqrt(1 - sites.lasting)
         lasting = np.sqrt(sites.lasting * process.variance) if sites.lasting.any() else None
-        noise = process.nugget * scale**2
+        noise = process.nugget * scale**2  # The nugget is the variance of the process's white noise.
 
         self._shared = None
         states = _state_count(shared) + len(np.unique(sites.cluster)) * (_state_count(own) + (lasting is not None))
@@ -234,14 +222,15 @@ class Conditional:
     ) -> tuple[_Filtered, np.ndarray]:
         """The shared part at the distinct `times`, and each time's place among those. The rest is `white` variance."""
         distinct, where = np.unique(times, return_inverse=True)
-        sites = _joined(readings, Sites(distinct, np.zeros(len(distinct), dtype=np.int64), np.zeros(len(distinct))))
+        targets = Sites(distinct, cluster=np.zeros(len(distinct), dtype=np.int64), lasting=np.zeros(len(distinct)))
+        sites = _joined(readings, targets)
         filtered = _Filtered(
             shared=shared,
             own=[],
             sites=sites,
             scale=np.sqrt(1 - sites.lasting),
             lasting=None,
-            noise=np.concatenate([white, np.full(len(distinct), 1e-8)]),
+            noise=np.concatenate([white, np.full(len(distinct), 1e-8)]),  # The smoother needs positive variances.
             values=values,
             horizon=horizon,
         )

@@ -64,6 +64,7 @@ def _described(margins: Margins, timeline: Timeline, argument: str, y: np.ndarra
         time=time,
         cluster=cluster,
         y=y,
+        # Tails that go on as normal ones, so that a wild reading's score keeps its size.
         score=np.clip(margins.straight_up_to(FARTHEST_SCORE).scores(y), -FARTHEST_SCORE, FARTHEST_SCORE),
         spread=margins.spread,
         group_share=group_share,
@@ -96,10 +97,10 @@ class NoiseProcess:
 
     def moments(self, conditional: Conditional, targets: Readings) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of the targets' scores, corrected for a response that follows its covariates slowly."""
-        mean = conditional.mean[:, 0]
+        mean = conditional.mean[:, 0]  # Any further columns serve the slow response.
         # The process's variance is near 1, but not tied to it. A row that knows nothing must get the variance 1.
         total = self.process.variance
-        variance = conditional.variance / (1 + (total - 1) * conditional.variance / total)
+        variance = conditional.variance / (1 + (total - 1) * conditional.variance / total)  # Small ones hardly change.
         if self.slow_response is None:
             return mean, np.sqrt(variance)
         shift, kept = self.slow_response.correction(conditional, targets)
@@ -129,7 +130,7 @@ def _with_ties_spread_out(margins: Margins, readings: Readings) -> np.ndarray:
 def _estimate_process(posterior: Posterior) -> NoiseProcess:
     """Fit the process to the fitted rows' scores. With times, then fit the slow response and the wild spells."""
     problem = posterior.problem
-    margins = Margins.of(posterior, None)
+    margins = Margins.of(posterior, data=None)
     if margins.law.function is None and problem.ties is None:
         y = problem.y  # A user's own model may have been given other values than the formula's.
     else:
@@ -142,7 +143,7 @@ def _estimate_process(posterior: Posterior) -> NoiseProcess:
     cluster = None if problem.structure.cluster is None else readings.cluster
     with one_blas_thread:
         estimator = CopulaEstimator(Structure(time, cluster, problem.structure.has_clock))
-        process = estimator.process(_with_ties_spread_out(margins, readings)[None])
+        process = estimator.process(_with_ties_spread_out(margins, readings)[None])  # It takes draw × row.
     # The estimator counts time in steps of its grid.
     noise = NoiseProcess(readings, process.stretched(estimator.grid.width), step)
     if step is None:
@@ -216,7 +217,7 @@ def _updated(readings: Readings, rows: Readings, step: float | None, argument: s
     later = rows.take(~np.isnan(rows.y))
     readings = readings.updated(later, by_time=step is not None)
     tamed = _tamed(readings, step)
-    is_later = np.arange(len(readings.y)) >= len(readings.y) - len(later.y)
+    is_later = np.arange(len(readings.y)) >= len(readings.y) - len(later.y)  # `updated` puts them last.
     wild = readings.y[is_later & (tamed.score != readings.score)]
     if len(wild):
         warn(
@@ -276,6 +277,7 @@ def forecast(
         return margins, paths.Independent(0), known
 
     # Without a reading, an unseen group's effect is all in the fit's error, and must not tie its rows together twice.
+    # Under a horizon no paths are drawn, so it cannot.
     is_informed = np.isin(targets.cluster, readings.cluster) | (lead is not None)
     conditional = Conditional(
         noise.process,

@@ -68,7 +68,7 @@ def forward(
             for a in range(size):
                 for b in range(size):
                     covariance[a, b] *= kept[a] * kept[b]
-                covariance[a, a] += 1 - kept[a] ** 2
+                covariance[a, a] += 1 - kept[a] ** 2  # New noise keeps the state's prior variance at 1.
                 for c in range(columns):
                     state[a, c] *= kept[a]
 
@@ -109,12 +109,12 @@ def backward(
     count, size = gains.shape
     remaining = variances.copy()
     draw_gains = np.zeros((count if jointly else 0, size))
-    information = np.zeros((size, size))
+    information = np.zeros((size, size))  # N
     kept = np.zeros(size)
-    explained = np.zeros(size)
+    explained = np.zeros(size)  # NM
     for i in range(count - 1, -1, -1):
         explained[:] = 0.0
-        quadratic = 0.0
+        quadratic = 0.0  # MᵀNM
         for a in range(size):
             for b in range(size):
                 explained[b] += information[a, b] * gains[i, a]
@@ -131,7 +131,7 @@ def backward(
                 for k, b in enumerate(events.states[i]):
                     information[a, b] += weight * events.loadings[i, k] * (1 + quadratic / variances[i])
         else:
-            remaining[i] = max(variances[i] - quadratic, events.noise[i])
+            remaining[i] = max(variances[i] - quadratic, events.noise[i])  # Rounding must not take it lower.
             if jointly:
                 for j, a in enumerate(events.states[i]):
                     explained[a] -= events.loadings[i, j]

@@ -129,7 +129,8 @@ def _seconds(horizon: Any, name: str) -> float:
     has_unit = isinstance(horizon, timedelta | np.timedelta64 | pd.offsets.Tick)
     if isinstance(horizon, np.timedelta64) and np.datetime_data(horizon.dtype)[0] == "generic":
         raise error
-    if not has_unit and not (isinstance(horizon, str) and any(c.isalpha() or c == ":" for c in horizon)):
+    text_has_unit = isinstance(horizon, str) and any(c.isalpha() or c == ":" for c in horizon)  # "1h" or "01:00:00"
+    if not has_unit and not text_has_unit:
         raise error
     try:
         return pd.Timedelta(horizon) / pd.Timedelta(seconds=1)
@@ -153,6 +154,7 @@ def responses(law: NoiseLaw, table: pd.DataFrame, argument: str) -> np.ndarray:
     values = np.full(len(frame), np.nan)
     if is_read.any():
         left_side = expression.evaluate(frame[is_read])  # This refuses what the function cannot take.
+        # `law.function` is None unless the left side can be undone, and then that reads a single column.
         values[is_read] = columns.numbers(left_side if law.function is None else frame[is_read].iloc[:, 0])
     return values
 

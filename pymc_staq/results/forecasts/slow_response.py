@@ -27,8 +27,8 @@ def filtered_columns(readings: Readings) -> np.ndarray:
 
 def _jumps(conditional: Conditional, targets: Readings) -> np.ndarray:
     """Target × term: Σⱼ Kⱼ (f − fⱼ) / spread. `conditional` must be given the readings' `filtered_columns`."""
-    sum_of_weights = conditional.mean[:, 1:2]
-    return (sum_of_weights * targets.effects - conditional.mean[:, 2:]) / targets.spread[:, None]
+    sum_of_weights, weighted_effects = conditional.mean[:, 1:2], conditional.mean[:, 2:]
+    return (sum_of_weights * targets.effects - weighted_effects) / targets.spread[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +58,11 @@ def estimate(process: Process, readings: Readings, conditional: Conditional) -> 
         return None
 
     sd = np.sqrt(conditional.variance)
-    errors = (readings.score - conditional.mean[:, 0]) / sd
+    errors = (readings.score - conditional.mean[:, 0]) / sd  # The scores are the first of `filtered_columns`.
     jumps = _jumps(conditional, readings) / sd[:, None]
     rows, terms = jumps.shape
     coefficients = np.linalg.solve(jumps.T @ jumps + np.eye(terms) / PRIOR_SD**2, jumps.T @ errors)
     left = np.sum((errors - jumps @ coefficients) ** 2) / np.sum(errors**2)
-    if not -rows * np.log(left) > terms * np.log(rows):
+    if not -rows * np.log(left) > terms * np.log(rows):  # Schwarz's criterion, written so that NaN fails it.
         return None
     return SlowResponse(coefficients, removed=1 - left, total=process.variance, explained=explained)

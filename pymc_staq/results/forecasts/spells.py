@@ -80,14 +80,14 @@ def recent_mean(
     time = np.concatenate([readings.time, latest_known(targets.time, horizon)])
     cluster = np.concatenate([readings.cluster, targets.cluster])
     is_reading = np.arange(len(time)) < count
-    order = np.lexsort([~is_reading, time, cluster])
-    of_targets = np.argsort(order)[count:]
+    order = np.lexsort([~is_reading, time, cluster])  # By cluster, then time, with readings before targets.
+    of_targets = np.argsort(order)[count:]  # Each target's position in that order.
 
     length = memory * step
     padded = np.concatenate([values, np.zeros(len(targets.time))])
     total = _running_sums(time[order], cluster[order], padded[order], length)[of_targets]
     weight = _running_sums(time[order], cluster[order], is_reading[order].astype(float), length)[of_targets]
-    faded = np.exp(-horizon / length)
+    faded = np.exp(-horizon / length)  # The sums stand at `horizon` before each target.
     return faded * total / np.maximum(faded * weight, 1 / np.expm1(1 / memory))
 
 
@@ -118,7 +118,7 @@ class Spells:
         """What to multiply each target's standard deviation by, given the readings' standardised `errors`."""
         recent = _recent(readings, _excess(readings, errors, self.step), targets, self.step, horizon)
         variance = np.maximum(1 + recent @ self.coefficients, LEAST_FACTOR**2)
-        lasting = recent[:, 1]
+        _, lasting = recent.T  # Under the long memory.
         is_wilder = lasting > self.wildest
         # This starts from zero at the fitted rows' wildest spell, and soon is the whole excess.
         followed = lasting[is_wilder] - self.wildest**2 / lasting[is_wilder]
@@ -140,4 +140,5 @@ def estimate(readings: Readings, errors: np.ndarray, step: float, just_before: f
     # A run of tied readings has small errors, but is no calm spell.
     if has_ties or not _earns_its_place(excess, norm**2, len(coefficients)):
         coefficients[:] = 0
-    return Spells(step, coefficients, wildest=max(recent[:, 1].max(), CHANCE_EXCESS))
+    _, under_long_memory = recent.T
+    return Spells(step, coefficients, wildest=max(under_long_memory.max(), CHANCE_EXCESS))

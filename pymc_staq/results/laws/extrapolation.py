@@ -36,7 +36,7 @@ def require_rows_beyond(posterior: Posterior, side: int) -> None:
             f"{assigned('extrapolate', True)} needs two levels, whose distance is each row's spread, and this "
             f"fit has only {tau}; fit with {assigned('quantiles', enough)}"
         )
-    outer = np.max(side * PredictionRows(posterior, None).means(), axis=1)
+    outer = np.max(side * PredictionRows(posterior, data=None).means(), axis=1)  # Signed, so that it rises outwards.
     count = posterior.problem.weights[side * posterior.problem.y > outer].sum()
     if count < FEWEST_BEYOND:
         where = "above" if side == UPPER else "below"
@@ -74,21 +74,22 @@ class Tail:
 
     def _log_survival(self, excess: np.ndarray | float) -> np.ndarray:
         """log S at an excess, before it is made to agree with the outer level."""
-        return special.log_ndtr(-self.side * self.margins.law.table.normal_score(self.side * self._raw_score(excess)))
+        normal_score = self.margins.law.table.normal_score(self.side * self._raw_score(excess))
+        return special.log_ndtr(-self.side * normal_score)
 
     def log_mass_beyond(self, excess: np.ndarray) -> np.ndarray:
         """log P beyond a positive excess, where 1/P = 1/S + 1/mass − 1/S(0), and `mass` is beyond the outer level."""
         mass = np.round(self.oriented(1 - self.margins.law.rule.levels[self.outer]), DECIMALS)
         log_survival = self._log_survival(excess)
         log_at_quantile = self._log_survival(0.0)
-        share_left = np.exp(np.minimum(log_survival - log_at_quantile, 0))
+        share_left = np.exp(np.minimum(log_survival - log_at_quantile, 0))  # S / S(0)
         return log_survival - np.log1p(share_left * (np.exp(log_at_quantile) / mass - 1))
 
     def _log_factor_of_law(self, excess: np.ndarray, level: float) -> np.ndarray:
         """log(posterior `level`-quantile / mean) of the Pareto law's survival, less that at the outer quantile."""
         table = self.margins.law.table
         half = table.upper if self.side == UPPER else table.lower
-        if half.law is None:
+        if half.law is None:  # This tail has no Pareto law. Otherwise one starts at the raw score `law_start`.
             return np.zeros(len(excess))
 
         def log_factor(at: np.ndarray) -> np.ndarray:
@@ -106,21 +107,15 @@ class Tail:
         The fitted quantiles and the tail's law are both uncertain. Each alone would move the probability by some
         factor, and the logarithms of the two factors add in squares.
 
-        Parameters
-        ----------
-        band_end : ndarray
-            Row × level: the end of the quantiles' credible band that gives this end of the interval.
-        from_band : ndarray
-            The answer from interpolating that end. It serves where its outer level lies beyond the excess.
-        direction : int
-            1 for the largest credible probability, and −1 for the smallest.
-        prob : float
-            The interval's probability.
+        `band_end`, row × level, is the end of the quantiles' credible band that gives this end of the interval.
+        `from_band` is the answer from interpolating it, and serves where its outer level lies beyond the excess.
+        `direction` is 1 for the largest credible probability and −1 for the smallest. `prob` is the interval's.
         """
         # `inner` is the level whose distance from the outer one sets the tail's spread.
-        starts, stops = spans(self.margins.law.rule.levels)
+        starts, stops = spans(self.margins.law.rule.levels)  # The first span is the lower tail's, the last the upper's.
         inner = starts[-1] if self.side == UPPER else stops[0]
         errors = np.abs(band_end - self.quantiles)
+        # `corners`, row × level, are the quantiles as the rows' laws have them.
         spread = np.abs(self.margins.lines.corners[:, self.outer] - self.margins.lines.corners[:, inner])
         # The outer quantile's error moves the whole tail, and that of the spread stretches it.
         stretch = np.exp(np.hypot(errors[:, self.outer], errors[:, inner]) / spread)

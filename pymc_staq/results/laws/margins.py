@@ -47,14 +47,7 @@ class Margins:
     """The laws of some rows' responses, each given its covariates alone.
 
     All arrays are for the complete rows, ``rows.complete``, and `places` count among those. A normal score rises with
-    the response, also if the formula's function falls.
-
-    Parameters
-    ----------
-    law : NoiseLaw
-    rows : PredictionRows
-    scale : ndarray
-        Each row's noise scale.
+    the response, also if the formula's function falls. `scale` is each row's noise scale, and `law` the fit's.
     """
 
     def __init__(self, law: NoiseLaw, rows: PredictionRows, scale: np.ndarray) -> None:
@@ -109,12 +102,13 @@ class Margins:
         just_over = np.floor(y + _NEARLY_WHOLE) + 0.5 if self.law.is_whole else y
         at_most = self.sign * self._model_score(scales.on_scale_of_eta(just_over, problem, function))
         below = at_most.copy()
+        # P(Y < y) ends at the start of y's cell, or at its end if the function falls.
         if problem.ties is not None:
             image = just_under if function is None else function(just_under)
             below = self.sign * self._model_score(problem.ties.threshold(image, below=self.sign > 0))
         if function is not None:
             # Whatever lies past the function's range, such as a negative square root, is at its domain's end.
-            below[just_under <= function.lo] = -np.inf
+            below[just_under <= function.lo] = -np.inf  # The domain is from `lo` to `hi`.
             at_most[just_over >= function.hi] = np.inf
         is_missing = np.isnan(y)
         return np.where(is_missing, np.nan, below), np.where(is_missing, np.nan, at_most)
@@ -150,7 +144,7 @@ class Margins:
 
     @cached_property
     def _medians(self) -> np.ndarray:
-        """Each row's median, without and with the effect of an unseen group.
+        """The medians as (without, with the effect of an unseen group) × row.
 
         That effect is normal, and its distance from the median adds to the noise's in squares, as in
         `prediction_interval`. The sum is less skewed than the noise, so its median moves towards the mean, by the
@@ -169,7 +163,8 @@ class Margins:
         unseen = np.flatnonzero((self._group_sd > 0) & np.isfinite(eta))
         if len(unseen):
             # The group's effect alone would reach the value at this score, so the root lies between zero and it.
-            furthest = (eta[unseen] - self._medians[1, unseen]) / self._group_sd[unseen]
+            _, centre = self._medians[:, unseen]
+            furthest = (eta[unseen] - centre) / self._group_sd[unseen]
             # Bisection in arcsinh(score) keeps its precision, however wide that bracket is.
             low = np.arcsinh(np.minimum(furthest, 0))
             high = np.arcsinh(np.maximum(furthest, 0))
@@ -187,7 +182,7 @@ class Margins:
             return function.inverse(images)
         points = np.linspace(images.min(), images.max(), _TABLE_POINTS)
         if self.rows.ties is not None:
-            points = np.union1d(points, self.rows.ties.values)
+            points = np.union1d(points, self.rows.ties.values)  # So a tied value needs no interpolation.
         with np.errstate(invalid="ignore"):
             values = np.interp(images, points, function.inverse(points))
             is_right = np.abs(function(values) - images) <= _TABLE_TOLERANCE * self.law.posterior.problem.spread

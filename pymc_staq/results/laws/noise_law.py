@@ -71,6 +71,7 @@ def left_out(rows: PredictionRows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     problem = posterior.problem
     levels = np.array(posterior.quantiles)[:, None]
     precision = [posterior.learning_rate[tau] * posterior.pooled(tau, "delta2").mean() for tau in posterior.quantiles]
+    # κ δ² / s as row × level, times the weight that leaves with one observation. `evened` divides by s.
     rate = np.outer(evened(problem.weight_of_one_observation, posterior.noise_scale), precision)
 
     quantiles = rows.means()
@@ -99,7 +100,7 @@ def _is_whole(problem: Problem, function: Monotone | None) -> bool:
     """Whether ties were jittered, and all responses are whole numbers once that and `function` are undone."""
     if problem.ties is None:
         return False
-    observed = problem.ties.restore(problem.y) if function is None else function.observed
+    observed = problem.ties.restore(problem.y) if function is None else function.observed  # The column's own values.
     return np.allclose(observed, observed.round(), rtol=1e-12, atol=0)
 
 
@@ -112,7 +113,7 @@ def _estimate(posterior: Posterior) -> NoiseLaw:
     """Score the fitted rows, each as if it were new, and estimate the law of those scores."""
     problem = posterior.problem
     levels = np.array(posterior.quantiles)
-    rows = PredictionRows(posterior, None)
+    rows = PredictionRows(posterior, data=None)
     scale = np.ones(len(problem.y)) if posterior.noise_scale is None else posterior.noise_scale.values
     quantiles, variances, mean_draws = left_out(rows)
     scale = scale / geometric_mean(scale, problem.weights)

@@ -86,8 +86,9 @@ class _CoefficientError:
         self._margins = margins
         self._draws = thinned_draws(margins.rows, unseen_groups=True)
         law = margins.law
-        # The bootstrap of `_ShapeError` already gives the rows' mean quantile `independent_share` of its variance.
-        # Taking this from the draws leaves that mean only the rest.
+        # `independent_share` is the effective number of rows over their number.
+        # The bootstrap of `_ShapeError` already gives the rows' mean quantile that share of its variance.
+        # Taking this from the draws scales that mean, `mean_draws`, by √(1 − share), and so leaves only the rest.
         self._counted = (1 - np.sqrt(1 - law.independent_share)) * law.mean_draws
         self._weights = rng.standard_normal((law.mean_draws.size, size))
 
@@ -103,6 +104,7 @@ class _CoefficientError:
             eta -= eta.mean(axis=2, keepdims=True)
             eta *= (2 * _SLOPE_STEP / (above - below))[:, :, None]  # From the fitted scale to normal scores.
 
+            # Row × (level, draw), scaled so that a row's sum of squares is its error's variance.
             loadings = eta.reshape(len(eta), -1) / np.sqrt(len(self._weights))
             share = np.vecdot(loadings, loadings)[:, None]
             loadings /= np.sqrt(np.maximum(share, 1))  # The fit's share is at most the whole variance.
@@ -132,7 +134,7 @@ def score_paths(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Draw `size` paths in chunks. Each gives its rows' places, and their normal scores as row × path."""
     coefficient_error = _CoefficientError(margins, size, rng)
-    shape_error = _ShapeError(margins.law.posterior.problem.weights.sum(), size, rng)
+    shape_error = _ShapeError(rows=margins.law.posterior.problem.weights.sum(), size=size, rng=rng)
     mean = scores.mean[:, None]
     sd = scores.sd[:, None]
     for places, deviations in scores.deviations(size, rng):

@@ -40,7 +40,7 @@ class Lines:
     def value(self, raw: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The value at each raw score."""
         piece = np.searchsorted(self.level_scores, raw, side="right")
-        corner = np.maximum(piece - 1, 0)
+        corner = np.maximum(piece - 1, 0)  # A piece starts at the level before it. The first has only the one after.
         rows = rows[:, None]
         return self.corners[rows, corner] + self.slopes[rows, piece] * (raw - self.level_scores[corner])
 
@@ -109,7 +109,7 @@ class LineRule:
         start, stop = spans(levels)
         # A tail whose two levels are too close takes the residuals' spread as its slope, and no row departs from it.
         is_measured = special.ndtri(levels[stop]) - special.ndtri(levels[start]) >= LEAST_SPAN
-        is_measured[1:-1] = True
+        is_measured[1:-1] = True  # The inner pieces, however short.
         residuals = (problem.y - quantiles[:, middle_level(levels)]) / scale
         typical[~is_measured] = robust.spread(residuals, weights)
         typical = np.maximum(typical, LEAST_SLOPE_OF_RESPONSE * problem.spread)
@@ -121,20 +121,14 @@ class LineRule:
         """Join some rows' quantiles.
 
         The quantiles' own variance is added to each squared slope, as for a sum of normal laws, so a row that the fit
-        knows less about is wider.
-
-        Parameters
-        ----------
-        quantiles, variances : ndarray
-            Row × level: the posterior mean and variance of each quantile.
-        scale : ndarray
-            Each row's noise scale. Where that is NaN, its quantiles' own spread stands in.
+        knows less about is wider. `quantiles` and `variances`, row × level, are their posterior means and variances.
+        `scale` is each row's noise scale. Where that is NaN, its quantiles' own spread stands in.
         """
         quantiles = np.sort(quantiles, axis=1)
         own_slopes, errors = _slopes_between(self.levels, quantiles, variances)
         own_scale = np.maximum(np.mean(own_slopes / self.typical_slopes, axis=1), LEAST_SLOPE)
         typical = self.typical_slopes * np.where(np.isnan(scale), own_scale, scale)[:, None]
-        reliance = _reliance(self.departure, errors / typical**2)
+        reliance = _reliance(self.departure, errors / typical**2)  # About the variance of the log slope.
         slopes = typical * np.exp(reliance * _log_departures(own_slopes, typical))
 
         pieces = np.arange(len(self.levels) + 1)

@@ -99,6 +99,7 @@ def _continued(half: Half, transformed: bool) -> Half:
     is_seen = half.normal < half.edge
     is_far = half.normal > half.edge
     if transformed or not is_far.any():
+        # One entry at the mean slope is enough, since `_read` continues the last piece.
         far_raw = np.array([raw_edge + half.slope])
         far_normal = np.array([half.edge + 1])
     else:
@@ -114,8 +115,8 @@ def _upper_half(raw: np.ndarray, weights: np.ndarray, outer_level: float, indepe
     rows = weights.sum()
     # A fitted level puts a corner into the raw scores, so the Pareto law begins beyond the last one if it can.
     tail_mass = min(MOST_TAIL_MASS, TAIL_ROWS_PER_ROOT / np.sqrt(rows), 1 - outer_level)
-    tail_mass = max(tail_mass, 2 * FEWEST_EXCESSES / rows)
-    has_pareto_tail = tail_mass <= 2 * MOST_TAIL_MASS
+    tail_mass = max(tail_mass, 2 * FEWEST_EXCESSES / rows)  # Aim at twice the excesses that the law needs.
+    has_pareto_tail = tail_mass <= 2 * MOST_TAIL_MASS  # With too few rows, those would reach into the middle.
     if not has_pareto_tail:
         tail_mass = min(LAST_ROWS / rows, 2 * MOST_TAIL_MASS)
 
@@ -137,7 +138,7 @@ def _upper_half(raw: np.ndarray, weights: np.ndarray, outer_level: float, indepe
 
     edge = min(-special.ndtri(min(1 / rows, MOST_UNSEEN_MASS)), normal[-1])
     slope = (np.interp(edge, normal, table) - table[0]) / edge
-    return Half(table, normal, edge, slope, law, start)
+    return Half(raw=table, normal=normal, edge=edge, slope=slope, law=law, law_start=start)
 
 
 def estimate_table(

@@ -103,7 +103,7 @@ def _margins(rows: PredictionRows) -> Margins:
     """The rows' laws. A row whose noise scale is not known goes by its quantiles alone."""
     try:
         scale = noise_scale(rows.posterior, rows.data).to_numpy()[rows.complete]
-    except ValueError:
+    except ValueError:  # Such as a scale that was given as numbers for the fitted rows only.
         scale = np.full(len(rows.complete), np.nan)
     return Margins(noise_law(rows.posterior), rows, scale)
 

@@ -69,6 +69,7 @@ def interval_levels(quantiles: Sequence[float], prob: float) -> tuple[float, flo
         f"and {high}, and this fit has {listed(quantiles, most=20)}; fit with "
         f"{assigned('quantiles', [low, high])}"
     )
+    # Suggest the widest interval whose two levels were fitted.
     mirrored = [tau for tau in quantiles if tau < 0.5 and round(1 - tau, _LEVEL_DECIMALS) in quantiles]
     if mirrored:
         message += f", or ask for {assigned('prob', round(1 - 2 * mirrored[0], _LEVEL_DECIMALS))}"
@@ -140,18 +141,8 @@ def shares_under(rows: PredictionRows, y: np.ndarray | None = None) -> np.ndarra
     """Whether each response lies under each quantile. A tied one counts by the share of its cell that does.
 
     A tied value's cell is the interval that it was jittered over. With these shares a column's mean is τ under a sound
-    fit, which that of ``y <= predict()`` is not.
-
-    Parameters
-    ----------
-    rows : PredictionRows
-    y : ndarray, optional
-        The rows' values of the formula's left side, not jittered. By default the fitted ones.
-
-    Returns
-    -------
-    ndarray
-        Row × level, from 0 to 1.
+    fit, which that of ``y <= predict()`` is not. `y` holds the rows' values of the formula's left side, not jittered,
+    and by default the fitted ones. The result is row × level, from 0 to 1.
     """
     if y is None:
         y = observed(rows.posterior)

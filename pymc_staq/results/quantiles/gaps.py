@@ -21,7 +21,7 @@ def _that_matter(posterior: Posterior, names: list[str]) -> list[str]:
     problem = posterior.problem
     tau = posterior.quantiles[middle_level(posterior.quantiles)]
     beta = posterior.draws(tau, "beta").mean(axis=(0, 1))
-    spread = robust.spread(problem.y - problem.packed.times(beta), problem.weights)
+    spread = robust.spread(problem.y - problem.packed.times(beta), problem.weights)  # `packed.times` gives Xβ.
 
     large = []
     for name in names:

@@ -32,7 +32,7 @@ def _lower_end_position(count: int, prob: float) -> tuple[int, float]:
 
 
 def _interpolated_ends(draws: np.ndarray, rank: int, share: float) -> np.ndarray:
-    """Return each row's values `share` of the way past `rank`, from below and from above. It reorders `draws`."""
+    """Return each row's values `share` of the way past `rank`, as (from below, from above) × row. Reorders `draws`."""
     # Each partition takes one rank, since NumPy vectorises only those.
     draws.partition(rank + 1, axis=1)
     lower = draws[:, : rank + 1].max(axis=1)
@@ -68,28 +68,20 @@ def _sift(
 ) -> np.ndarray:
     """Fill each row of `out` with its draws further than `half_width` from `middle`, and pad it with `middle`.
 
-    Parameters
-    ----------
-    pointers, indices, values
-        The basis, as compressed sparse rows.
-    tiles
-        The coefficients' draws, from `_as_tiles`.
-    count
-        The number of draws, without the last tile's padding.
-
-    Returns
-    -------
-    For each row, how many of the kept draws lie below and above, as 2 × rows. Both are zero if `out` ran out of room.
+    `pointers`, `indices` and `values` are the basis, as compressed sparse rows. `tiles` holds the coefficients' draws,
+    from `_as_tiles`, and `count` is their number without the last tile's padding. The result says how many of the kept
+    draws lie (below, above) × row. Both are zero if `out` ran out of room.
     """
     draws = np.empty(TILE)
     kept = np.zeros(len(out), np.uint64)
-    room = np.uint64(out.shape[1] - TILE)
+    room = np.uint64(out.shape[1] - TILE)  # Short of this, a whole tile still fits.
     for tile in range(len(tiles)):
         for row in range(len(out)):
             # Separate variables stay in registers, which an array would not.
             sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = sum7 = splat(0.0)
             for entry in range(pointers[row], pointers[row + 1]):
                 value = splat(values[entry])
+                # The flat position of tiles[tile, indices[entry], 0].
                 offset = (tile * tiles.shape[1] + indices[entry]) * TILE
                 sum0 = fma(value, load(tiles, offset), sum0)
                 sum1 = fma(value, load(tiles, offset + LANES), sum1)
@@ -148,7 +140,7 @@ def sifter(coefficients: np.ndarray, prob: float) -> Callable[[sparse.csr_array]
     """
     count = coefficients.shape[1]
     rank, share = _lower_end_position(count, prob)
-    needed_in_tail = rank + 2
+    needed_in_tail = rank + 2  # An end lies between the ranks `rank` and `rank + 1`, counted from 0.
 
     # The cuts' rank in the sample, and the room for the draws beyond them. Both counts are about Poisson.
     expected_in_sample = needed_in_tail / STRIDE

@@ -1,6 +1,7 @@
 """The effects of groups that ``re`` never saw, drawn from the law of the groups that it did.
 
 A *part* is a block of a term's coefficients β, with the prior variance ζ². *Pooled* draws are those of all chains.
+A term's `transform` takes its β to the coefficients of its basis. *Own terms* are PyMC terms that a user added.
 
 References
 ----------
@@ -61,12 +62,12 @@ def _variance_between_groups(posterior: Posterior, tau: float, beta: np.ndarray,
     """
     weights = posterior.problem.weights
     residuals = _partial_residuals(posterior, tau, beta, group_term)
-    membership = group_term.basis(group_term.read(posterior.problem.frame))
+    membership = group_term.basis(group_term.read(posterior.problem.frame))  # Row × group, 0 or 1.
     weights = weights * membership.sum(axis=1)  # A row may lack its group.
     sizes = weights @ membership
     groups = len(sizes)
     total = weights.sum()
-    if total <= groups:
+    if total <= groups:  # MSW has no degrees of freedom.
         return 0.0
 
     means = (weights * residuals) @ membership / sizes
@@ -114,7 +115,7 @@ class NewGroups:
         posterior = self.posterior
         placed = posterior.problem.design.parts[self.part]
         variances = posterior.group_variances(tau)[:, self.part]
-        if placed.part.name != "random":
+        if placed.part.name != "random":  # "random" names the intercepts of ``re``.
             return np.sqrt(variances)
         beta = posterior.pooled(tau, "beta")
 
@@ -127,7 +128,7 @@ class NewGroups:
     def add_effects(self, eta: np.ndarray, rows: slice | np.ndarray, spread: np.ndarray) -> None:
         """Add the unseen groups' effects in place to `eta`, `rows` × pooled draw. `spread` is from `self.spread`."""
         unseen = np.flatnonzero(self.is_unseen(rows))
-        streams = sliding_window_view(self._normals, len(spread))
+        streams = sliding_window_view(self._normals, len(spread))  # Start × pooled draw.
         for index, column in enumerate(self.design[rows][unseen].T):
             starts = (self.stream[rows][unseen] + index * STRIDE) % STREAMS
             eta[unseen] += column[:, None] * streams[starts] * spread
@@ -188,7 +189,8 @@ def _are_intercepts_and_slopes(first: PlacedPart, second: PlacedPart) -> bool:
     """Whether the parts are ``re(g)`` and the lines of ``te(x, g)``, with a coefficient for each of the same groups."""
     if (first.part.name, second.part.name) != ("random", "linear") or first.part.size != second.part.size:
         return False
-    return first.term.covariates[0].expression.label == second.term.covariates[1].expression.label
+    factor_of_re, factor_of_te = first.term.covariates[0], second.term.covariates[1]
+    return factor_of_re.expression.label == factor_of_te.expression.label
 
 
 def find(posterior: Posterior, frame: pd.DataFrame, values_by_term: list[Values]) -> list[NewGroups]:
@@ -200,6 +202,7 @@ def find(posterior: Posterior, frame: pd.DataFrame, values_by_term: list[Values]
         values = values_by_term[design.terms.index(term)]
         is_unseen = np.zeros(len(frame), dtype=bool)
         for covariate, codes in zip(term.covariates, values, strict=True):
+            # An open factor's levels are a sample of groups. One that was not fitted has a negative code.
             if isinstance(covariate, Factor) and covariate.open:
                 is_unseen |= (codes < 0) & is_present(values)  # A missing value has a negative code too.
         if is_unseen.any():
@@ -208,5 +211,5 @@ def find(posterior: Posterior, frame: pd.DataFrame, values_by_term: list[Values]
             on_unseen = term.new_group_designs([x[is_unseen] for x in values])[term.parts.index(placed.part)]
             part_design = np.zeros((len(frame), on_unseen.shape[1]))
             part_design[is_unseen] = on_unseen
-            new_groups.append(NewGroups(posterior, part, stream, part_design))
+            new_groups.append(NewGroups(posterior, part=part, stream=stream, design=part_design))
     return _with_correlations(new_groups)

@@ -13,10 +13,10 @@ ROWS_AT_ONCE = 100_000
 def noise_scale(posterior: Posterior, data: pd.DataFrame | None) -> pd.Series:
     """Each row's noise scale, with a geometric mean of 1 over the fitted rows. A row that lacks a covariate has NaN."""
     problem = posterior.problem
-    scale = posterior.noise_scale
+    scale = posterior.noise_scale  # None if it is constant. Its `design` holds the terms of log s.
     if data is None:
         values = np.ones(len(problem.y)) if scale is None else scale.values
-        index = problem.frame.index[: posterior.row_count]
+        index = problem.frame.index[: posterior.row_count]  # Any further rows are pieces of weighted ties.
         return pd.Series(values[: len(index)] / geometric_mean(values, problem.weights), index, name="noise_scale")
 
     if scale is not None and scale.design is None:

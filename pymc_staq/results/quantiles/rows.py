@@ -45,6 +45,7 @@ def _warn_of_extrapolation(terms: Sequence[Term], values_by_term: Sequence[Value
     faults = {}
     for term, values in zip(terms, values_by_term, strict=True):
         for covariate, x in zip(term.covariates, values, strict=False):
+            # `bounded` leaves out cyclic covariates, which are never extrapolated.
             if isinstance(covariate, Numeric) and covariate in term.bounded and covariate.is_extrapolated(x):
                 count = covariate.outside(x)
                 noun = "rows" if count > 1 else "row"
@@ -73,14 +74,7 @@ class PredictionRows:
     """Rows to predict for, checked and encoded.
 
     The methods give the model's η. If ties were jittered, `restore` takes that back to the response's values.
-
-    Parameters
-    ----------
-    posterior : Posterior
-    data : DataFrame or None
-        None stands for the rows of the problem's `y` and `weights`.
-    fitted : slice or ndarray, optional
-        Without `data`, take only these of those rows.
+    If `data` is None, the rows are those of the problem's `y` and `weights` that `fitted` selects.
 
     Attributes
     ----------
@@ -150,7 +144,7 @@ class PredictionRows:
             beta[place] if term.transform is None else term.transform @ beta[place]
             for term, place in design.placed_terms()
         ]
-        coefficients = linalg.block_diag(*by_term).T
+        coefficients = linalg.block_diag(*by_term).T  # Raw coefficient × term, zero outside the term's own.
         effects = np.empty((len(self.complete), len(by_term)))
         for chunk in self._chunks():
             effects[chunk] = self._basis(chunk) @ coefficients
@@ -231,10 +225,11 @@ class PredictionRows:
 
     def _own_terms(self, tau: float, positions: np.ndarray) -> np.ndarray:
         """The user's own terms at some rows, as row × pooled draw."""
-        evaluate = self.posterior.own_terms_on
+        evaluate = self.posterior.own_terms_on  # It computes them on new data, if that can be done.
         if self.data is None or evaluate is None:
             of_fitted_rows = self.posterior.own_terms[tau]
-            draws = of_fitted_rows[..., np.arange(of_fitted_rows.shape[-1])[self._fitted][positions]]
+            among_fitted = np.arange(of_fitted_rows.shape[-1])[self._fitted][positions]
+            draws = of_fitted_rows[..., among_fitted]
         else:
             draws = evaluate(tau, self.data.iloc[positions])
         return draws.reshape(-1, len(positions)).T
@@ -332,6 +327,7 @@ class ThinnedDraws:
         rows = self._rows
         eta = (rows._basis(places) @ self._coefficients).reshape(len(places), len(self._levels), self._count)
         for column, (level, kept) in enumerate(zip(self._levels, self.kept, strict=True)):
+            # Not strict: `_new_groups` is empty if their effects are left out.
             for groups, spread in zip(self._new_groups, level.group_spreads, strict=False):
                 groups.add_effects(eta[:, column], places, spread[kept])
             if rows.posterior.own_terms:
