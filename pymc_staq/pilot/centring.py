@@ -34,9 +34,12 @@ def _columns_of(problem: Problem, parts: Sequence[int]) -> np.ndarray:
 
 
 def lasting_groups(problem: Problem, median: Settled, tau: float) -> list[int]:
-    """The positions of the group effects' parts that the median selects, and that lower the check loss at τ too."""
+    """The positions of the group effects' parts that the median selects, and that lower the check loss at τ too.
+
+    Groups that differ at the median may agree at this level, and centring would then carry a false effect there.
+    """
     trial = median.trial
-    weights = evened(problem.weights, median.result.scale)
+    weights = evened(problem.weights, median.result.scale)  # Over the noise scale, as in the likelihood.
 
     def least_loss(residual: np.ndarray) -> float:
         return weights @ check_loss(residual - robust.quantile(residual, tau, weights), tau)  # At the best intercept.

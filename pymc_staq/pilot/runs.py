@@ -76,7 +76,7 @@ class Run:
 
 def _draw(chain: Chain, count: int, tick: Tick | None) -> Draws:
     """`count` draws, one sweep apart. A chain returns early on Ctrl-C, but a pilot has no use for a partial run."""
-    draws = chain.tune(count, sweeps=1, tick=tick)  # `tick` is told of the progress.
+    draws = chain.tune(count, sweeps=1, tick=tick)  # The draws are valid: only the active set adapts, after them.
     if chain.interrupted:
         raise KeyboardInterrupt
     return draws

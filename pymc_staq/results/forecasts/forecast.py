@@ -49,7 +49,7 @@ class Known(NamedTuple):
     horizon: Any
 
 
-def _described(margins: Margins, timeline: Timeline, argument: str, y: np.ndarray | None = None) -> Readings:
+def _as_readings(margins: Margins, timeline: Timeline, argument: str, y: np.ndarray | None = None) -> Readings:
     """The times, clusters, scores and effects of the rows that have all covariates. Without `y`, scores are NaN."""
     rows = margins.rows
     posterior = rows.posterior
@@ -68,6 +68,7 @@ def _described(margins: Margins, timeline: Timeline, argument: str, y: np.ndarra
         score=np.clip(margins.straight_up_to(FARTHEST_SCORE).scores(y), -FARTHEST_SCORE, FARTHEST_SCORE),
         spread=margins.spread,
         group_share=group_share,
+        # Each term's share of the central quantile, which `slow_response` follows from one reading to the next.
         effects=rows.term_effects(posterior.quantiles[middle_level(margins.law.rule.levels)]),
     )
 
@@ -135,7 +136,7 @@ def _estimate_process(posterior: Posterior) -> NoiseProcess:
         y = problem.y  # A user's own model may have been given other values than the formula's.
     else:
         y = responses(margins.law, margins.table, "the fitted rows")
-    readings = _described(margins, Timeline(problem), "the fitted rows", y)
+    readings = _as_readings(margins, Timeline(problem), "the fitted rows", y)
     step = None if problem.time is None else time_step(readings.time, readings.cluster)
     readings = _tamed(readings, step)
 
@@ -247,7 +248,7 @@ def _history(posterior: Posterior, timeline: Timeline, history: pd.DataFrame) ->
         raise ValueError(f"{spelled('history')}: {error}") from None
     if unused := is_read.sum() - len(margins.places):
         warn(DataWarning(f"{unused:,} of the {is_read.sum():,} readings in history lack a covariate, and are not used"))
-    return _described(margins, timeline, "history", y[is_read])
+    return _as_readings(margins, timeline, "history", y[is_read])
 
 
 def forecast(
@@ -267,7 +268,7 @@ def forecast(
     margins = Margins.of(posterior, data)
     reads_data = lead is not None and data is not None
     y = responses(margins.law, margins.table, "with a horizon, data") if reads_data else None
-    targets = _described(margins, timeline, "data", y)
+    targets = _as_readings(margins, timeline, "data", y)
     readings = noise.readings
     if history is not None:
         readings = _updated(readings, _history(posterior, timeline, history), noise.step, "history")

@@ -101,7 +101,7 @@ class Margins:
         just_under = np.ceil(y - _NEARLY_WHOLE) - 0.5 if self.law.is_whole else y
         just_over = np.floor(y + _NEARLY_WHOLE) + 0.5 if self.law.is_whole else y
         at_most = self.sign * self._model_score(scales.on_scale_of_eta(just_over, problem, function))
-        below = at_most.copy()
+        below = at_most.copy()  # A law has jumps only if ties were jittered. `at_most` is then at the end of y's cell.
         # P(Y < y) ends at the start of y's cell, or at its end if the function falls.
         if problem.ties is not None:
             image = just_under if function is None else function(just_under)

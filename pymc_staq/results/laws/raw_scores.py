@@ -126,9 +126,10 @@ class LineRule:
         """
         quantiles = np.sort(quantiles, axis=1)
         own_slopes, errors = _slopes_between(self.levels, quantiles, variances)
-        own_scale = np.maximum(np.mean(own_slopes / self.typical_slopes, axis=1), LEAST_SLOPE)
+        own_scale = np.maximum(np.mean(own_slopes / self.typical_slopes, axis=1), LEAST_SLOPE)  # Typically 1.
         typical = self.typical_slopes * np.where(np.isnan(scale), own_scale, scale)[:, None]
-        reliance = _reliance(self.departure, errors / typical**2)  # About the variance of the log slope.
+        log_slope_variance = errors / typical**2
+        reliance = _reliance(self.departure, log_slope_variance)
         slopes = typical * np.exp(reliance * _log_departures(own_slopes, typical))
 
         pieces = np.arange(len(self.levels) + 1)
