@@ -52,7 +52,7 @@ def main():
 
     peak = mixed_data(400).assign(site=np.arange(400) % 20)
     peak = peak.assign(y=peak.y + 10 * (abs(peak.x - 0.5) < 0.03) + 2 * np.sin(peak.site))
-    keep(f"{version}_features", "y ~ s(x, k=6) + s(z, k=6) + re(site)", peak)
+    keep(f"{version}_features", "y ~ s(x) + s(z, k=6) + re(site)", peak)
 
 
 if __name__ == "__main__":

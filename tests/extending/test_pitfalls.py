@@ -71,7 +71,8 @@ def test_a_covariate_that_pymc_imputes():
 
 
 def test_no_verdict_on_one_chain_or_on_draws_that_are_not_chains():
-    fit = quick("y ~ x", DATA.assign(y=DATA.x + DATA.z), draws=1000, chains=2, learning_rate=1)
+    straight = DATA.assign(y=DATA.x + DATA.z)
+    fit = quick("y ~ x", straight, draws=1000, chains=2, learning_rate=1)
     model = fit.models[0.5]
     groups = of_arviz.groups(fit.idata[0.5])
 
@@ -80,7 +81,7 @@ def test_no_verdict_on_one_chain_or_on_draws_that_are_not_chains():
 
     assert "has converged" in verdict()
     assert "One chain alone gives no verdict" in verdict(posterior=groups["posterior"].isel(chain=[0]))
-    assert "One chain alone gives no verdict" in repr(quick("y ~ x", DATA, draws=2000, learning_rate=1))
+    assert "One chain alone gives no verdict" in repr(quick("y ~ x", straight, draws=2000, learning_rate=1))
     uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE")
     with pm.Model() as marginal, warnings.catch_warnings(action="ignore"), uncompiled:
         staq.ALDMixture("y", staq.predictor("y ~ x", DATA, marginal=True), 0.5, DATA.y, marginal=True)
