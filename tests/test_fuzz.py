@@ -7,7 +7,7 @@ import pytest
 from tests.fuzzing import TARGETS, accepts
 
 
-@pytest.mark.parametrize(("target", "cases"), [("formula", 300), ("table", 300), ("binary", 100), ("load", 30)])
+@pytest.mark.parametrize(("target", "cases"), [("formula", 300), ("table", 300), ("binary", 100), ("load", 120)])
 def test_bad_input_is_read_or_clearly_refused(tmp_path, target, cases):
     """tests/benchmarks/fuzz.py runs the same for minutes."""
     outcomes = set()
