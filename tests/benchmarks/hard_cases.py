@@ -168,7 +168,7 @@ def advised(formula, finding):
     """The formula with the change that a finding's advice gives first."""
     left, _, right = formula.partition(" ~ ")
     term = re.search(r"\b(log1p|log|te|s|C)\((?:[^()]|\([^()]*\))*\)", finding.advice)[0]
-    if finding.kind == "transform":
+    if term.startswith("log"):
         return f"{term} ~ {right}"
     kept = right.split(" + ")
     if finding.kind == "misfit":
@@ -184,8 +184,9 @@ def advice_on(name, folder):
 
     response = new.eval(formula.partition(" ~ ")[0]).to_numpy()[:, None]
 
-    def loss(fitted, kind=None):
-        predicted = fitted.predict(new, scale="response" if kind == "transform" else "model")
+    def loss(changed):
+        fitted = first if changed == formula else fit(changed, old, levels)
+        predicted = fitted.predict(new, scale="response" if changed.startswith("log") else "model")
         return check_loss(response - predicted.to_numpy(), levels)
 
     findings = first.check().query("kind in ['misfit', 'interaction', 'transform']").groupby("kind").head(1)
@@ -193,7 +194,7 @@ def advice_on(name, folder):
         {
             "kind": finding.kind,
             "table": name,
-            "loss after the advice": loss(fit(advised(formula, finding), old, levels), finding.kind) / loss(first),
+            "loss after the advice": loss(advised(formula, finding)) / loss(formula),
         }
         for finding in findings.itertuples()
     ]
