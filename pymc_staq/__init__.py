@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pymc_staq.support.messages import ConvergenceWarning, DataWarning, ModelWarning, StaqWarning
     from pymc_staq.tables import read_table
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "NBPSS",
     "ALDMixture",

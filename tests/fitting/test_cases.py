@@ -150,7 +150,7 @@ def test_wild_responses_move_neither_curve_nor_band(reference, size):
     data = DATA.copy()
     data.loc[order[-2:], "y"] = size
     data.loc[order[0], "y"] = -size
-    fit = quick("y ~ s(x) + s(z)", data, 0.8, draws=1000)
+    fit = quick("y ~ s(x) + s(z)", data, 0.8, draws=4000)
     expected = mean_band_width(reference)
     assert mean_band_width(fit) == pytest.approx(expected, rel=0.1)
     assert np.abs(fit.predict() - reference.predict()).max().item() < 0.1 * expected

@@ -87,7 +87,7 @@ def test_inclusion_is_the_mean_of_gamma(collapsed):
     pd.testing.assert_series_equal(inclusion, gamma, atol=0.03, check_names=False, check_index_type=False)
 
 
-@pytest.mark.parametrize(("sampler", "draws"), [("gibbs", 8000), ("nuts", 700)])
+@pytest.mark.parametrize(("sampler", "draws"), [("gibbs", 8000), ("nuts", 1100)])
 def test_samplers_agree_on_groups_cycles_shapes_and_gaps(sampler, draws):
     data = mixed_data(170).assign(id=np.arange(170) % 17)
     data = data.assign(y=data.y - 0.05 * data.v, z=data.z.mask(data.index % 9 == 0))
