@@ -188,6 +188,12 @@ class Target:
         w = rows.tau * (1 - rows.tau) * (np.abs(residual - shift) + (robust.spread(residual, rows.power) or 1.0))
         return state._replace(zeta2=np.maximum(state.zeta2, sizes), w=w, delta2=np.array([1 / w.mean()]))
 
+    def start_of_chain(self, chain: int, rng: np.random.Generator) -> State:
+        """Odd chains start from the least-squares fit, and even ones from a flat curve, in the slab or the spike."""
+        if chain % 2:
+            return self.fitted_start(rng)
+        return self.start(rng, in_slab=chain % 4 == 0)
+
     def losses(self, draws: Draws) -> np.ndarray:
         """Each draw's check loss, summed over the rows with their loss weights."""
         raw = self.packed.raw(self.packed.seen(draws.beta))

@@ -192,7 +192,7 @@ class PyMCJob:
         starts = []
         for chain in self.chains:
             rng = self.options.generator(self.tau, chain, START_STREAM)
-            state = target.fitted_start(rng) if chain % 2 else target.start(rng, in_slab=chain % 4 == 0)
+            state = target.start_of_chain(chain, rng)
             values: dict[str, np.ndarray] = state._asdict()
             values["beta"] = target.beta(state)
             values["shadow"] = target.shadow(state)

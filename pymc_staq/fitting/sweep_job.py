@@ -57,7 +57,7 @@ class SweepJob:
         return self.options.tune + self.options.draws
 
     def _started_chain(self, target: Target) -> Chain:
-        """Odd chains start from the least-squares fit, and even ones from a flat curve, in the slab or the spike."""
+        """The chain at its own start, or at a draw of the pilot if it sticks there or the table is large."""
         run = self.pilot.run
         assert run is not None
         rng = self.options.generator(self.tau, self.chain, stream=1 + self.attempt)
@@ -66,7 +66,7 @@ class SweepJob:
             picked = rng.choice(len(run.draws.beta), 3, replace=False)
             first, second, third = (run.state(target, index) for index in picked)
             return Chain(run.active_set(target), first._replace(beta=first.beta + (second.beta - third.beta) / 2), rng)
-        state = target.fitted_start(rng) if self.chain % 2 else target.start(rng, in_slab=self.chain % 4 == 0)
+        state = target.start_of_chain(self.chain, rng)
         first_draws = Chain(ActiveSet.whole(target), state, rng).draw(SWEEPS_OVER_ALL_ROWS)
         if _fits_far_worse(target, first_draws, run):
             return Chain(run.active_set(target), run.state(target, int(rng.integers(run.length))), rng)
